@@ -6,13 +6,17 @@ use frugal_emu::PrivateL2;
 use frugal_emu::coherence::tree::Crossing;
 use frugal_emu::config::Config;
 use frugal_emu::counters::{CounterSet, CounterSpec, Hardware};
-use frugal_emu::energy::{Picojoules, Price, PriceError, PriceTable, Pricer};
+use frugal_emu::energy::{Part, Picojoules, Price, PriceError, PriceTable, Pricer};
 use frugal_emu::settings::{Settings, suggest};
 use frugal_kernel::cost::Work;
 
 use crate::mechanisms::MECHANISMS;
+use crate::result::PriceRecord;
 use crate::text_file::TextFile;
-use crate::{Design, Error};
+use crate::{Design, Error, RunResult};
+
+/// Energy by part.
+pub(crate) type Parts = [Picojoules; Part::ALL.len()];
 
 /// The counters of machines with no mechanism.
 pub(crate) const BASE_COUNTERS: [&[CounterSpec]; 4] =
@@ -82,5 +86,29 @@ impl Tariff {
             leakage_mw,
             warnings: pricer.finish().map_err(unfit)?,
         })
+    }
+}
+
+impl PriceRecord {
+    /// The energy of `counts`.
+    pub fn apply<'a>(&self, counts: impl IntoIterator<Item = (&'a str, u64)>) -> Parts {
+        let mut parts = Parts::default();
+        for (name, count) in counts.into_iter().filter(|&(_, count)| count > 0) {
+            for (part, &price) in self.event_pj.get(name).into_iter().flatten() {
+                if let Some(part) = Part::ALL.into_iter().find(|known| known.name() == part) {
+                    parts[part as usize] += Picojoules(price) * count as f64;
+                }
+            }
+        }
+        parts
+    }
+}
+
+impl RunResult {
+    /// What the machine leaks in `cycles`.
+    pub(crate) fn leakage(&self, cycles: u64) -> Picojoules {
+        // mW over MHz is nJ a cycle.
+        let megahertz = self.setting("frequency_mhz").max(1) as f64;
+        Picojoules(1000.0 * self.prices.leakage_mw / megahertz) * cycles as f64
     }
 }

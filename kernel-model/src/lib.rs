@@ -32,6 +32,7 @@ mod signal;
 mod syscall;
 mod sysv;
 mod task;
+pub mod timeline;
 mod watch;
 
 pub use journal::MaskChange;

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::builder::PossibleValuesParser;
 use clap::{Args, Parser, Subcommand};
 
+use super::exports::ExportOptions;
 use crate::experiment::Counting;
 use crate::policy::check::SEQUENCES;
 use crate::report::catalogue::Topic;
@@ -38,9 +39,8 @@ pub(super) enum Command {
     Demo {
         #[command(flatten)]
         machine: MachineOptions,
-        /// Write the results here
-        #[arg(long, value_name = "FILE")]
-        json: Option<PathBuf>,
+        #[command(flatten)]
+        exports: ExportOptions,
     },
     /// Run a Linux program, or a built-in benchmark by name
     Run {
@@ -165,15 +165,14 @@ pub(super) struct RunOptions {
     /// Use this plan, in place of profiling first
     #[arg(long, value_name = "FILE")]
     plan: Option<PathBuf>,
-    /// Write the result here
-    #[arg(long, value_name = "FILE")]
-    pub json: Option<PathBuf>,
     /// Write kernel events, register writes and system calls here, as JSON Lines
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
     /// Show only warnings, problems and violations
     #[arg(short, long)]
     pub quiet: bool,
+    #[command(flatten)]
+    pub exports: ExportOptions,
 }
 
 #[derive(Args)]

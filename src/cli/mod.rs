@@ -1,6 +1,7 @@
 //! The commands. Standard output belongs to the guest, so reports on its runs go to standard error.
 
 mod arguments;
+mod exports;
 mod interruption;
 
 use std::io::{self, Write};
@@ -9,7 +10,6 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use frugal_emu::settings::suggest;
-use serde::Serialize;
 
 use crate::design::LOW_POWER;
 use crate::mechanisms::MECHANISMS;
@@ -21,10 +21,11 @@ use crate::report::catalogue::Topic;
 use crate::report::comparison::comparison;
 use crate::report::printable;
 use crate::report::summary::{notices, summary};
-use crate::result::{Comparison, FORMAT};
+use crate::result::Collection;
 use crate::text_file::OutputFile;
 use crate::{Design, Error, Experiment, Program, RunResult};
 use arguments::{Command, CommandLine, JobOptions, MachineOptions, RunOptions};
+use exports::ExportOptions;
 use interruption::Interruption;
 
 const CANNOT: u8 = 125;
@@ -57,7 +58,7 @@ fn show(text: &str) -> Result<u8, Error> {
 
 fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
     match command {
-        Command::Demo { machine, json } => demo(&machine, json.as_deref(), interruption),
+        Command::Demo { machine, exports } => demo(&machine, &exports, interruption),
         Command::Run { with, policy, fast, run: options, job } => {
             let design = add_all(job.machine.design()?, &with, policy.as_deref(), &[])?;
             run(
@@ -76,7 +77,7 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
                 with.iter().map(|text| add_all(base.clone(), &[text], None, &paths));
             let of_policies = policy.iter().map(|path| base.clone().policy(&script(path, &paths)?));
             let asked = of_mechanisms.chain(of_policies).collect::<Result<_, _>>()?;
-            let (status, table) = compare(&experiment, &base, asked, run.json.as_deref())?;
+            let (status, table) = compare(&experiment, &base, asked, &run.exports)?;
             say(if run.quiet { "" } else { &table });
             Ok(status)
         }
@@ -99,15 +100,6 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
             show(&topics.iter().copied().map(form).collect::<Vec<_>>().join("\n"))
         }
     }
-}
-
-fn write_json(file: Option<OutputFile>, value: &impl Serialize) -> Result<(), Error> {
-    file.map_or(Ok(()), |file| {
-        file.write(|to| {
-            serde_json::to_writer(&mut *to, value)?;
-            writeln!(to)
-        })
-    })
 }
 
 /// A setting or a plan that no design reads is most likely a slip.
@@ -232,18 +224,16 @@ fn run(
     job: &JobOptions,
     interruption: &Interruption,
 ) -> Result<u8, Error> {
-    let (experiment, json) = (
-        interruption.watch(options.experiment(job)?)?,
-        options.json.as_deref().map(OutputFile::check).transpose()?,
-    );
+    let experiment = interruption.watch(options.experiment(job)?)?;
+    let exports = options.exports.check()?;
     warn_of_unused(&experiment, std::slice::from_ref(&design));
     let result = experiment.run(&design)?;
     if !options.quiet {
         say(&summary(&result));
     }
     notices(&result).iter().for_each(|line| say(&format!("frugal: {line}\n")));
-    write_json(json, &result)?;
-    Ok(result.status)
+    let status = result.status;
+    exports.write(&Collection::of_run(result)).map(|()| status)
 }
 
 /// Returns the exit status and the table.
@@ -251,7 +241,7 @@ fn compare(
     experiment: &Experiment,
     base: &Design,
     asked: Vec<Design>,
-    json: Option<&Path>,
+    exports: &ExportOptions,
 ) -> Result<(u8, String), Error> {
     let mut designs = vec![base.baseline()];
     designs.extend(Some(base.clone()).filter(|base| !base.mechanisms.is_empty()));
@@ -267,7 +257,7 @@ fn compare(
         }
     }
     designs.extend(asked);
-    let json = json.map(OutputFile::check).transpose()?;
+    let exports = exports.check()?;
     warn_of_unused(experiment, &designs);
     let results = experiment.compare(&designs)?;
     let common = notices(&results[0]);
@@ -287,13 +277,13 @@ fn compare(
         // Passes that were cut short, each at its own point, cannot be compared.
         if interrupted { String::new() } else { comparison(&results) },
     );
-    write_json(json, &Comparison { format: FORMAT, results })?;
+    exports.write(&Collection::new(results, Vec::new()))?;
     Ok(outcome)
 }
 
 fn demo(
     machine: &MachineOptions,
-    json: Option<&Path>,
+    exports: &ExportOptions,
     interruption: &Interruption,
 ) -> Result<u8, Error> {
     let experiment =
@@ -302,7 +292,7 @@ fn demo(
     let asked =
         ["dtt", "hetero-tags", "dynamic-tags", LOW_POWER].map(|name| base.clone().with(name));
     let asked = asked.into_iter().collect::<Result<_, _>>()?;
-    let (status, table) = compare(&interruption.watch(experiment)?, &base, asked, json)?;
+    let (status, table) = compare(&interruption.watch(experiment)?, &base, asked, exports)?;
     show(&format!(
         "{table}\n\
          dtt is the direct translation table. It comes with a smaller data TLB, which is also shown alone.\n\
@@ -354,7 +344,7 @@ fn plan(
 
 /// One result from a file.
 fn pick(path: &Path, design: Option<&str>) -> Result<RunResult, Error> {
-    let mut results = RunResult::read(path)?;
+    let mut results = Collection::read(path)?.results;
     let hint =
         suggest(design.unwrap_or_default(), results.iter().map(|result| result.design.as_str()));
     results.retain(|result| design.is_none_or(|design| result.design == design));

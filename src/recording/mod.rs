@@ -16,7 +16,7 @@ use frugal_kernel::outcome::{Crash, Ending, Finding, Outcome, Sleeper};
 use frugal_kernel::plan::Plan;
 
 use crate::experiment::Counting;
-use crate::pricing::Tariff;
+use crate::pricing::{Parts, Tariff};
 use crate::result::{FORMAT, ObjectRecord, PolicyRecord, PriceRecord, ProgramRecord, TOTAL, Table};
 use crate::{Design, Experiment, Program, RunResult, Site, Violation};
 use naming::Names;
@@ -37,9 +37,6 @@ pub(crate) struct Recording<'a> {
     pub tariff: &'a Tariff,
     pub outcome: &'a Outcome,
 }
-
-/// Energy by part.
-type Parts = [Picojoules; Part::ALL.len()];
 
 fn energy_table<T: FromIterator<(Cow<'static, str>, f64)>>(parts: Parts, keep_zeros: bool) -> T {
     let named =
@@ -198,6 +195,9 @@ impl Recording<'_> {
             shared_regions: outcome.shared_regions.clone(),
             snoops_by_core,
             contended_lines: contention::contended_lines(&names, &contended),
+            point: Vec::new(),
+            timeline: Default::default(),
+            stacks: None,
             sites,
         }
     }

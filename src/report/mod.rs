@@ -3,6 +3,7 @@
 pub(crate) mod annotation;
 pub(crate) mod catalogue;
 pub(crate) mod comparison;
+pub(crate) mod page;
 mod snoops;
 pub(crate) mod summary;
 pub(crate) mod table;

@@ -2,9 +2,12 @@
 //!
 //! A field that is added later must have a default, so that older results still open.
 
+mod collection;
+pub(crate) mod stacks;
+pub(crate) mod timeline;
+
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use frugal_emu::coherence::CoreSnoops;
 use frugal_emu::isa::Xlen;
@@ -13,14 +16,14 @@ use frugal_kernel::outcome::SharedRegion;
 use frugal_kernel::plan::Plan;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
 use crate::policy::MaskChange;
-use crate::text_file::TextFile;
+pub(crate) use collection::{Collection, Failure, Point};
+use stacks::Stacks;
+use timeline::Timeline;
 
 pub(crate) const FORMAT: u32 = 1;
 /// The key of the sum in a table of energies.
 pub(crate) const TOTAL: &str = "total";
-const LARGEST_RESULT: u64 = 4 << 30;
 
 /// Numbers by name. A name that is missing stands for zero.
 pub(crate) type Table<T> = BTreeMap<Cow<'static, str>, T>;
@@ -33,6 +36,10 @@ pub(crate) struct Row<T>(Box<[(Cow<'static, str>, T)]>);
 impl<T> Row<T> {
     fn get(&self, name: &str) -> Option<&T> {
         self.0.iter().find(|(known, _)| known == name).map(|(_, value)| value)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &T)> {
+        self.0.iter().map(|(name, value)| (name.as_ref(), value))
     }
 }
 
@@ -223,6 +230,12 @@ pub struct RunResult {
     pub(crate) shared_regions: Vec<SharedRegion>,
     pub(crate) snoops_by_core: Vec<CoreSnoops>,
     pub(crate) contended_lines: Vec<ContendedLine>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) point: Point,
+    #[serde(default)]
+    pub(crate) timeline: Timeline,
+    #[serde(default)]
+    pub(crate) stacks: Option<Stacks>,
     /// Instructions by file and address, then the pseudo-sites.
     pub sites: Vec<Site>,
 }
@@ -251,36 +264,7 @@ impl Site {
     }
 }
 
-/// What `frugal compare` writes.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Comparison {
-    pub format: u32,
-    pub results: Vec<RunResult>,
-}
-
 impl RunResult {
-    /// The result in a file, or all those of a comparison.
-    pub(crate) fn read(path: &Path) -> Result<Vec<Self>, Error> {
-        #[derive(Deserialize)]
-        struct Outline {
-            format: u32,
-            results: Option<serde::de::IgnoredAny>,
-        }
-        let text = TextFile::read_up_to(path, LARGEST_RESULT)?.text;
-        let broken = |error| Error::in_file(path, format!("not a result of frugal: {error}"));
-        let outline: Outline = serde_json::from_str(&text).map_err(broken)?;
-        match (outline.format, outline.results) {
-            (FORMAT, None) => Ok(vec![serde_json::from_str(&text).map_err(broken)?]),
-            (FORMAT, Some(_)) => {
-                Ok(serde_json::from_str::<Comparison>(&text).map_err(broken)?.results)
-            }
-            (other, _) => Err(Error::in_file(
-                path,
-                format!("the result has format {other}; this version reads {FORMAT}"),
-            )),
-        }
-    }
-
     /// Whether it has neither mechanisms nor a policy.
     pub(crate) fn is_plain(&self) -> bool {
         self.mechanisms.is_empty() && self.policy.is_none()

@@ -1,0 +1,4 @@
+//! What `frugal` makes for other programs, in the hands of those programs.
+
+#[path = "../common/mod.rs"]
+mod common;
