@@ -1,8 +1,9 @@
 //! Running programs on designs.
 
-use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use frugal_emu::energy::PriceTable;
 use frugal_emu::settings::{Settings, suggest};
@@ -12,12 +13,13 @@ use frugal_kernel::plan::Plan;
 use frugal_kernel::{Interest, Kernel};
 use frugal_toolchain::Symbols;
 
+use crate::output_file::{Draft, OutputFile};
 use crate::plan_file::PlanFile;
 use crate::planning::Profile;
 use crate::pricing::{self, Tariff};
 use crate::recording::Recording;
 use crate::report::printable;
-use crate::{Design, Error, Program, RunResult};
+use crate::{Design, Error, Program, RunResult, debugger};
 
 /// Where a cross toolchain keeps its libraries.
 const USUAL_SYSROOTS: [&str; 2] = ["/usr/riscv64-linux-gnu", "/opt/riscv/sysroot"];
@@ -43,6 +45,8 @@ pub struct Experiment {
     pub(crate) prices: Option<PathBuf>,
     pub(crate) plan: Option<PathBuf>,
     pub(crate) trace: Option<PathBuf>,
+    /// Where a debugger is awaited, for the pass that is measured.
+    pub(crate) debugger: Option<Arc<TcpListener>>,
 }
 
 impl Experiment {
@@ -60,6 +64,7 @@ impl Experiment {
             prices: None,
             plan: None,
             trace: None,
+            debugger: None,
         }
     }
 
@@ -94,7 +99,7 @@ impl Experiment {
     pub fn run(&self, design: &Design) -> Result<RunResult, Error> {
         let session = Session::new(self)?;
         let plan = session.plans(std::slice::from_ref(design))?.remove(0);
-        session.measure(design, &plan, session.world.visible_pass(), self.trace.as_deref())
+        session.measure(design, &plan, session.world.visible_pass(), session.trace.as_ref())
     }
 
     /// Runs on each design, in parallel, with `clock = "instructions"` so that all see the same
@@ -124,7 +129,7 @@ impl Experiment {
                     design,
                     plan,
                     session.world.visible_pass(),
-                    self.trace.as_deref(),
+                    session.trace.as_ref(),
                 ));
             }
         });
@@ -162,6 +167,7 @@ pub(crate) struct Session<'a> {
     world: World,
     prices: PriceTable,
     plan: Option<PlanFile>,
+    trace: Option<OutputFile>,
 }
 
 impl<'a> Session<'a> {
@@ -182,6 +188,7 @@ impl<'a> Session<'a> {
             world: World::new(access),
             prices: pricing::load(experiment.prices.as_deref())?,
             plan: experiment.plan.as_deref().map(PlanFile::read).transpose()?,
+            trace: experiment.trace.as_deref().map(OutputFile::check).transpose()?,
         })
     }
 
@@ -271,7 +278,7 @@ impl<'a> Session<'a> {
         design: &Design,
         plan: &Plan,
         host: Host,
-        trace: Option<&Path>,
+        trace: Option<&OutputFile>,
     ) -> Result<RunResult, Error> {
         let settings = design.settings()?;
         let mut kernel = self.kernel(&settings, host)?;
@@ -284,9 +291,11 @@ impl<'a> Session<'a> {
             .in_order()
             .try_for_each(|mechanism| mechanism.install(&mut kernel, &settings, plan))?;
         if let Some(policy) = &design.policy {
-            let name = design.name();
+            let (name, onlooker) = (design.name(), self.experiment.access.onlooker.clone());
             let log = move |line: &str| {
-                _ = writeln!(std::io::stderr(), "{}", printable(&format!("{name}: {line}")))
+                onlooker.as_ref().inspect(|it| it.make_way());
+                _ = writeln!(std::io::stderr(), "{}", printable(&format!("{name}: {line}")));
+                onlooker.as_ref().inspect(|it| it.resume(b"\n"));
             };
             kernel.set_hooks(policy.hooks()?, Box::new(log));
         }
@@ -297,13 +306,17 @@ impl<'a> Session<'a> {
             true => Tariff::new(&self.prices, design, (&config, &settings), &counters)?,
             false => Tariff::default(),
         };
-        if let Some(path) = trace {
-            let file = File::create(path).map_err(|error| {
-                Error::in_file(path, format!("cannot be written: {}", error.kind()))
-            })?;
+        let draft = trace.map(OutputFile::begin).transpose()?.map(|(file, draft)| {
             kernel.set_trace(Box::new(BufWriter::new(file)));
-        }
-        let outcome = self.run_kernel(&mut kernel)?;
+            draft
+        });
+        let limit = (&self.experiment.access, self.experiment.max_instructions.unwrap_or(u64::MAX));
+        let outcome = match &self.experiment.debugger {
+            Some(listener) => debugger::serve(listener, &mut kernel, limit, &tariff),
+            None => self.run_kernel(&mut kernel),
+        };
+        // The trace of a run that failed says most about why.
+        let outcome = draft.map_or(Ok(()), Draft::keep).and(outcome)?;
         let recording = Recording {
             experiment: self.experiment,
             programs: &programs,

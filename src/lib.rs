@@ -12,10 +12,13 @@
 
 mod benchmarks;
 mod cli;
+mod debugger;
 mod design;
 mod error;
 mod experiment;
+mod export;
 mod mechanisms;
+mod output_file;
 mod plan_file;
 mod planning;
 pub mod policy;

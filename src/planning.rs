@@ -74,7 +74,8 @@ impl<'a> Profile<'a> {
     /// Runs the workload with no models, for `designs` and on the cores of the first.
     pub fn take(session: &'a Session, designs: &[Design]) -> Result<Self, Error> {
         let takes_samples = designs.iter().flat_map(Design::planners).any(Planner::needs_samples);
-        let settings = designs[0].baseline().set("models", "false")?.settings()?;
+        let settings =
+            designs[0].baseline().set("models", "false")?.set("stacks", "false")?.settings()?;
         let mut whole = settings.clone();
         for (key, value) in [("instructions", "0"), ("to_roi", "false"), ("warm_up", "0")] {
             whole.set(&format!("fast_forward.{key}"), value).map_err(Error::new)?;

@@ -1,7 +1,7 @@
-//! The one way in and out for users' files.
+//! The one way in for users' text files.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -27,8 +27,11 @@ impl TextFile {
     /// Takes UTF-8 and UTF-16, with or without a byte-order mark, and any line ends.
     pub fn read_up_to(path: &Path, limit: u64) -> Result<Self, Error> {
         let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
-        if read.map_err(|error| Error::in_file(path, error))? as u64 > limit {
+        let read = File::open(path).and_then(|file| match file.metadata()?.len() {
+            size if size > limit => Ok(size),
+            _ => file.take(limit + 1).read_to_end(&mut bytes).map(|size| size as u64),
+        });
+        if read.map_err(|error| Error::in_file(path, error))? > limit {
             return Err(Error::in_file(
                 path,
                 format!("the file is larger than {} MiB", limit >> 20),
@@ -97,51 +100,4 @@ fn decode(bytes: Vec<u8>) -> Result<String, String> {
     let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok();
     let whole = |text: &String| odd.is_empty() && !text.contains('\0');
     text.filter(whole).ok_or("neither UTF-8 nor UTF-16; save the file as UTF-8".to_owned())
-}
-
-/// A file to be written after a run. It is checked before the run, and replaced only whole.
-pub(crate) struct OutputFile(PathBuf);
-
-impl OutputFile {
-    pub fn check(path: &Path) -> Result<Self, Error> {
-        let output = Self(path.canonicalize().unwrap_or(path.to_owned()));
-        if path.is_dir() {
-            return Err(Error::in_file(path, "cannot be written: it is a folder"));
-        } else if !output.is_stream() {
-            output.draft().map_err(|error| output.refusal(&error))?;
-        }
-        Ok(output)
-    }
-
-    /// A pipe or a device cannot be replaced, only written.
-    fn is_stream(&self) -> bool {
-        self.0.metadata().is_ok_and(|metadata| !metadata.is_file())
-    }
-
-    fn draft(&self) -> io::Result<tempfile::NamedTempFile> {
-        let folder = self.0.parent().filter(|folder| !folder.as_os_str().is_empty());
-        // A plain `create_new` gives the permissions that any other new file gets.
-        tempfile::Builder::new()
-            .prefix(".frugal")
-            .make_in(folder.unwrap_or(Path::new(".")), |path| File::create_new(path))
-    }
-
-    fn refusal(&self, error: &io::Error) -> Error {
-        Error::in_file(&self.0, format!("cannot be written: {}", error.kind()))
-    }
-
-    pub fn write(&self, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<(), Error> {
-        let fill = |file: &File| {
-            let mut writer = BufWriter::new(file);
-            fill(&mut writer).and_then(|()| writer.flush())
-        };
-        let written = match self.is_stream() {
-            true => File::create(&self.0).and_then(|file| fill(&file)),
-            false => self.draft().and_then(|draft| {
-                fill(draft.as_file())?;
-                draft.persist(&self.0).map(drop).map_err(|failure| failure.error)
-            }),
-        };
-        written.map_err(|error| self.refusal(&error))
-    }
 }

@@ -58,6 +58,7 @@ pub const SETTINGS: &[Setting] = crate::settings! {
     "tree.cycle" = "1", Count(1, 1000), "Cycles to cross a link or a switch of the tree, in place of latency.bus and latency.transfer";
     "tree.broadcast" = "root", Choice(&["root", "early"]), "Whether a broadcast comes back down from the root, or forks on its way up";
     "contention" = "false", Flag, "Find the lines that cores fight over, as --contention does; no count depends on it";
+    "stacks" = "false", Flag, "Keep counts apart by the calls that they ran under, as --stacks does; no count depends on it";
     "latency.multiply" = "3", EXECUTION, "Cycles for a multiplication";
     "latency.divide" = "20", EXECUTION, "Cycles for a division or remainder";
     "latency.float" = "3", EXECUTION, "Cycles for a floating-point operation";
@@ -216,6 +217,8 @@ pub struct Config {
     /// `None` is the flat bus.
     pub tree: Option<tree::Design>,
     pub contention: bool,
+    /// Calls are followed.
+    pub stacks: bool,
 }
 
 impl Config {
@@ -302,6 +305,7 @@ impl Config {
             fetches_snoop,
             tree: on_tree.then(|| tree::Design::new(settings)),
             contention: settings.flag("contention"),
+            stacks: settings.flag("stacks"),
         })
     }
 

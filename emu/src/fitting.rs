@@ -69,7 +69,7 @@ impl Machine {
 
     /// L1 lookups so far, by cache and by the tag bits that they compared.
     pub fn tag_widths(&mut self) -> BTreeMap<Side, BTreeMap<u32, u64>> {
-        self.settle_counts();
+        self.collect_counts();
         self.memory.fares.by_width()
     }
 

@@ -9,6 +9,7 @@ pub mod checker;
 pub mod coherence;
 pub mod config;
 pub mod counters;
+pub mod debugging;
 pub mod energy;
 mod fitting;
 mod fpu;
@@ -21,6 +22,7 @@ pub mod mmu;
 pub mod random;
 pub mod settings;
 pub mod sites;
+pub mod stacks;
 pub mod time;
 
 pub use interpreter::{Observation, Observe, Trap, View, ViewId};

@@ -8,11 +8,13 @@ use crate::checker::Violation;
 use crate::coherence::{CoreSnoops, Name};
 use crate::config::Config;
 use crate::counters::{Counter, CounterSet, Counters, Hardware};
+use crate::debugging::Debugging;
 use crate::interpreter::{Code, Observation, Observe, Reservation, Trap, View, ViewId};
 use crate::isa::Hart;
 use crate::memory::{Asker, Memory};
 use crate::mmu::{Pte, Satp};
 use crate::sites::{Location, Place, Sites};
+use crate::stacks::Chain;
 use crate::time::{Clock, Cycles, Moment};
 
 /// The host could not provide the machine's memory.
@@ -44,6 +46,8 @@ pub(crate) struct Core {
     pub hart: Hart,
     pub clock: Clock,
     pub view: ViewId,
+    /// The chain of calls that its remembered fetches were decoded under.
+    pub chain: Chain,
 }
 
 /// A whole chip. Physical addresses given to it must lie in its RAM.
@@ -55,6 +59,7 @@ pub struct Machine {
     pub(crate) reservation: Option<Reservation>,
     pub(crate) observe: Observe,
     pub(crate) observations: Vec<Observation>,
+    pub(crate) debugging: Debugging,
     restarts: u64,
     /// What `models` and `stalls_take_ticks` are to be again.
     paused: Option<(bool, bool)>,
@@ -67,6 +72,7 @@ impl Machine {
             hart: Hart::new(config.xlen),
             clock: Clock::default(),
             view: ViewId::default(),
+            chain: Chain::default(),
         };
         Ok(Self {
             cores: (0..config.cores).map(core).collect(),
@@ -76,6 +82,7 @@ impl Machine {
             reservation: None,
             observe: Observe::Nothing,
             observations: Vec::new(),
+            debugging: Debugging::default(),
             restarts: 0,
             paused: None,
         })
@@ -373,7 +380,7 @@ impl Machine {
 
     /// Everything counted so far.
     pub fn sites(&mut self) -> &Sites {
-        self.settle_counts();
+        self.collect_counts();
         &self.memory.sites
     }
 

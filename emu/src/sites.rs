@@ -9,11 +9,15 @@ use rustc_hash::FxHashMap;
 
 use crate::address::{Frame, PhysAddr, VirtAddr};
 use crate::counters::{Counter, CounterSet, CounterSpec, Counters, Hardware, MAX_COUNTERS};
+use crate::stacks::{Chain, Chains};
 
 /// Generated code can have any number of addresses. Beyond this many, they share one site.
 const MOST_UNLABELLED: usize = 100_000;
 /// That site.
 pub const OTHER_CODE: Place = Place::Pseudo("[memory: other code]");
+
+/// Beyond this many sites, new ones are under no chain of calls.
+const MOST_CHAINED: usize = 1 << 20;
 
 /// An address in one of the OS's objects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -47,6 +51,8 @@ impl SiteId {
 pub struct Site {
     /// What it stands for.
     pub place: Place,
+    /// The calls that it ran under, if those are followed.
+    pub chain: Chain,
     /// The instruction that was last decoded here.
     pub encoding: u32,
     /// Times that the instruction retired.
@@ -57,8 +63,15 @@ pub struct Site {
 }
 
 impl Site {
-    fn new(place: Place) -> Self {
-        Self { place, encoding: 0, executed: 0, slots: [0; MAX_COUNTERS], values: Vec::new() }
+    fn new(place: Place, chain: Chain) -> Self {
+        Self {
+            place,
+            chain,
+            encoding: 0,
+            executed: 0,
+            slots: [0; MAX_COUNTERS],
+            values: Vec::new(),
+        }
     }
 
     #[cold]
@@ -83,17 +96,26 @@ impl Site {
 pub struct Sites {
     specs: Vec<CounterSpec>,
     sites: Vec<Site>,
-    ids: FxHashMap<Place, SiteId>,
+    ids: FxHashMap<(Place, Chain), SiteId>,
+    /// By counter, over all sites, the discarding one included.
+    totals: [u64; 256],
     labels: FxHashMap<Frame, Location>,
     unlabelled: usize,
     pub(crate) counting: bool,
+    /// What new work is under.
+    pub(crate) chain: Chain,
+    /// The chains that sites are under.
+    pub chains: Chains,
 }
 
 impl Sites {
     pub(crate) fn new() -> Self {
         Self {
             specs: Hardware::SPECS.to_vec(),
-            sites: vec![Site::new(Place::Pseudo("discarded"))],
+            sites: vec![Site::new(Place::Pseudo("discarded"), Chain::default())],
+            totals: [0; 256],
+            chain: Chain::default(),
+            chains: Chains::default(),
             ids: FxHashMap::default(),
             labels: FxHashMap::default(),
             unlabelled: 0,
@@ -123,7 +145,7 @@ impl Sites {
     /// One counter, over all sites.
     pub fn total(&self, counter: impl Into<Counter>) -> u64 {
         let counter = counter.into();
-        self.iter().map(|site| site.count(counter)).sum()
+        self.totals[usize::from(counter.0)] - self.sites[0].count(counter)
     }
 
     pub(crate) fn label(&mut self, frame: Frame, start: Option<Location>) {
@@ -147,16 +169,23 @@ impl Sites {
         if !self.counting {
             return SiteId::DISCARD;
         }
+        if let Some(&known) = self.ids.get(&(place, self.chain)) {
+            return known;
+        }
+        let mut chain = self.chain;
+        if self.sites.len() > MOST_CHAINED && std::mem::take(&mut chain) != Chain::default() {
+            self.chains.overflowed = true;
+        }
         if matches!(place, Place::Code(Location { object: None, .. }))
-            && !self.ids.contains_key(&place)
+            && !self.ids.contains_key(&(place, chain))
         {
             match self.unlabelled {
                 MOST_UNLABELLED => place = OTHER_CODE,
                 _ => self.unlabelled += 1,
             }
         }
-        *self.ids.entry(place).or_insert_with(|| {
-            self.sites.push(Site::new(place));
+        *self.ids.entry((place, chain)).or_insert_with(|| {
+            self.sites.push(Site::new(place, chain));
             SiteId(self.sites.len() as u32 - 1)
         })
     }
@@ -167,7 +196,9 @@ impl Sites {
 
     #[inline(always)]
     pub(crate) fn add(&mut self, site: SiteId, counter: impl Into<Counter>, events: u64) {
-        let (site, counter) = (self.get_mut(site), usize::from(counter.into().0));
+        let counter = usize::from(counter.into().0);
+        self.totals[counter] += events;
+        let site = self.get_mut(site);
         match site.values.get_mut(usize::from(site.slots[counter]).wrapping_sub(1)) {
             Some(value) => *value += events,
             None => site.begin(counter, events),
@@ -176,7 +207,9 @@ impl Sites {
 
     pub(crate) fn clear(&mut self) {
         for site in &mut self.sites {
-            *site = Site { encoding: site.encoding, ..Site::new(site.place) };
+            *site = Site { encoding: site.encoding, ..Site::new(site.place, site.chain) };
         }
+        self.totals.fill(0);
+        self.chains.calls.iter_mut().for_each(|call| call.times = 0);
     }
 }

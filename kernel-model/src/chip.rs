@@ -17,6 +17,7 @@ use crate::plan::Plan;
 use crate::policies::dynamic_tags::DynamicTagsPolicy;
 use crate::policies::tag_allocator::TagAllocator;
 use crate::policy::{Os, Pin, Policy};
+use crate::timeline::Recorder;
 
 /// Where `--trace` goes.
 #[derive(Default)]
@@ -58,6 +59,7 @@ pub(crate) struct Chip {
     pub policies: Vec<Box<dyn Policy>>,
     pub trace: Trace,
     pub journal: Journal,
+    pub timeline: Recorder,
     /// What policies have asked for, to be done before a core runs again.
     pub pins: VecDeque<(Job, Pin)>,
     /// The latest page events, with their ticks and cores.
@@ -73,6 +75,7 @@ impl Chip {
             policies: Vec::new(),
             trace: Trace::default(),
             journal: Journal::default(),
+            timeline: Recorder::default(),
             pins: VecDeque::new(),
             history: VecDeque::new(),
         }
@@ -116,6 +119,9 @@ impl Chip {
 
     pub fn emit(&mut self, vm: &Vm, core: usize, event: Event) {
         self.trace.write(&self.machine, core, || &event);
+        if self.machine.config().models {
+            self.timeline.note(&self.machine, core, &event);
+        }
         self.each_policy(vm, core, |policy, os| policy.on_event(&event, os));
         if event.placement().is_some() {
             if self.history.len() == HISTORY {

@@ -122,5 +122,6 @@ pub(crate) mod site {
     pub const REPLACEMENT: &str = "[kernel: page replacement]";
     pub const SCHEDULER: &str = "[kernel: scheduler]";
     pub const SIGNALS: &str = "[kernel: signals]";
+    pub const DEBUGGER: &str = "[debugger]";
     pub const HOT_SPOTS: &str = "[kernel: hot-spots]";
 }

@@ -11,6 +11,7 @@ use frugal_emu::settings::{SettingError, Settings};
 use frugal_emu::{BuildError, Job, Machine};
 
 use crate::chip::Chip;
+use crate::debugging::Debugger;
 use crate::event::{Event, Tid};
 use crate::files::{Descriptors, Files, Host, Streams, WorkingDir};
 use crate::hooks::Hooks;
@@ -22,6 +23,7 @@ use crate::outcome::{Exit, Finding};
 use crate::plan::Plan;
 use crate::policy::Policy;
 use crate::region_of_interest::{Interest, RegionOfInterest};
+use crate::run::Course;
 use crate::settings::Limits;
 use crate::sysv::SysV;
 use crate::task::{Process, Scheduler, Thread, Timers, Waiters};
@@ -101,6 +103,8 @@ pub struct Kernel {
     pub(crate) watches: Watches,
     pub(crate) interest: RegionOfInterest,
     pub(crate) lead_in: LeadIn,
+    pub(crate) course: Course,
+    pub(crate) debugger: Option<Debugger>,
     pub(crate) random: Random,
     pub(crate) prepared: Vec<Prepared>,
     pub(crate) exits: Vec<Exit>,
@@ -151,6 +155,8 @@ impl Kernel {
             watches: Watches::default(),
             interest: RegionOfInterest::default(),
             lead_in: LeadIn::new(settings),
+            course: Course::default(),
+            debugger: None,
             random: Random::new(config.seed, u64::from(b'k') << 32),
             exits: vec![Exit::default(); prepared.len()],
             prepared,
@@ -175,6 +181,7 @@ impl Kernel {
         self.images.numbered =
             plan.objects.iter().map(|object| (object.sha256.clone(), None)).collect();
         self.watches.hot_spots.clone_from(&plan.hot_spots);
+        self.chip.timeline.hot_spots = plan.hot_spots.iter().map(|it| it.name.clone()).collect();
     }
 
     /// The most pages that can be mapped at once, in all address spaces together.

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::Tid;
 use crate::image::Image;
+use crate::timeline::Timeline;
 
 /// Why the run ended.
 #[derive(Clone, Debug)]
@@ -147,6 +148,8 @@ pub struct Outcome {
     pub figures: BTreeMap<String, u64>,
     /// The tag masks over time, up to a limit.
     pub mask_changes: Vec<crate::MaskChange>,
+    /// The counts over time; empty with no models.
+    pub timeline: Timeline,
     /// The counters that hooks made.
     pub policy_counters: BTreeMap<String, u64>,
     /// What the user should know, each said once.

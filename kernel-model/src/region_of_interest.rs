@@ -39,6 +39,8 @@ pub(crate) struct RegionOfInterest {
     depth: u64,
     /// `None` while everything counts.
     pub entries: Option<u64>,
+    /// When the counts were last discarded.
+    pub origin: Cycles,
     opened: Cycles,
     closed: Cycles,
     total: Cycles,
@@ -118,7 +120,7 @@ impl RegionOfInterest {
         machine.clear_counts();
         level_leads(machine);
         let now = common_cycles(machine, core);
-        (self.opened, self.closed, self.total) = (now, now, Cycles(0));
+        (self.origin, self.opened, self.closed, self.total) = (now, now, now, Cycles(0));
     }
 
     /// A core has passed a marking HINT.
@@ -127,6 +129,7 @@ impl RegionOfInterest {
             (Interest::Marks, BEGIN) => {
                 if self.entries.is_none() {
                     machine.clear_counts();
+                    self.origin = common_cycles(machine, core);
                 }
                 self.enter(machine, core);
             }

@@ -1,72 +1,142 @@
 //! The run itself: the core that is furthest behind has a turn, and the kernel takes its trap.
 
-use std::collections::BTreeMap;
-
-use frugal_emu::address::{Access, PAGE_SIZE, VirtAddr};
-use frugal_emu::cache::Side;
-use frugal_emu::checker::{Kind, Violation};
+use frugal_emu::address::{Access, VirtAddr};
+use frugal_emu::time::Cycles;
 use frugal_emu::{Job, Trap};
 
 use crate::Kernel;
 use crate::cost::{Work, site};
+use crate::debugging::Stop;
 use crate::event::{Event, Placement, Tid};
 use crate::kernel::StartError;
 use crate::memory::{Fault, cores_in};
-use crate::outcome::{Ending, Finding, Outcome, Sleeper, TABLE_BYTES};
+use crate::outcome::{Ending, Outcome};
 use crate::policy::Turn;
 use crate::signal::{SIGBUS, SIGILL, SIGSEGV, SIGTRAP};
-use crate::task::{Channel, FutexKey, Interruption, Life, State, Wait};
+use crate::task::{Channel, Interruption, Life, Wait};
 
 /// A core that has the machine to itself stops this often, to bound the machine's logs.
 const LONGEST_TURN: u64 = 50_000;
 /// Timers can stop and continue sleeping processes for ever. After this many jumps to a timer with
 /// no instruction between, that is taken for a deadlock.
 const MOST_VAIN_JUMPS: u32 = 100_000;
-const MOST_FINDINGS: usize = 100;
-const EVENTS_PER_FINDING: usize = 5;
+/// Turns and timers between two pauses.
+const STRIDE: u32 = 256;
+
+/// Why [`Kernel::advance`] came back.
+#[derive(Clone, Debug)]
+pub enum Pause {
+    /// Only to let its caller look about.
+    Busy,
+    /// For the debugger.
+    Stopped(Stop),
+    /// The run is over, and is to be [finished](Kernel::finish).
+    Ended(Ending),
+}
+
+/// A core's turn with a thread.
+#[derive(Clone, Copy)]
+pub(crate) struct Slot {
+    pub core: usize,
+    pub thread: Tid,
+    pub process: Tid,
+    pub until: u64,
+}
+
+/// How far a run has come.
+#[derive(Default)]
+pub(crate) struct Course {
+    /// Instructions that may still run.
+    left: u64,
+    jumps: u32,
+    left_at_jump: u64,
+    /// A turn that the debugger has broken into.
+    pub broken: Option<Slot>,
+}
 
 impl Kernel {
     /// Loads the programs and runs them, for `most` instructions at most.
     pub fn run(&mut self, most: u64) -> Result<Outcome, StartError> {
+        self.start(most)?;
+        self.run_on()
+    }
+
+    /// Only loads them.
+    pub fn start(&mut self, most: u64) -> Result<(), StartError> {
         self.lead_in.begin(&mut self.chip.machine);
-        for (number, program) in std::mem::take(&mut self.prepared).into_iter().enumerate() {
-            self.start_program(number, program)?;
+        self.course = Course { left: most, left_at_jump: most, ..Course::default() };
+        let mut programs = std::mem::take(&mut self.prepared).into_iter().enumerate();
+        programs.try_for_each(|(number, program)| self.start_program(number, program))
+    }
+
+    /// Runs to the end.
+    pub fn run_on(&mut self) -> Result<Outcome, StartError> {
+        loop {
+            let before = self.course.left;
+            match self.advance() {
+                Pause::Ended(ending) => return self.finish(ending),
+                _ => self.files.report_progress(before - self.course.left),
+            }
         }
-        let mut left = most;
-        let (mut jumps, mut left_at_jump) = (0, left);
-        let ending = loop {
-            if self.failure().is_some() {
-                break Ending::Limit;
+    }
+
+    /// Runs for a while.
+    pub fn advance(&mut self) -> Pause {
+        for _ in 0..STRIDE {
+            if let Some(stop) = self.take_stop() {
+                return Pause::Stopped(stop);
+            } else if self.failure().is_some() {
+                return Pause::Ended(Ending::Limit);
             } else if let Some(signal) = self.files.interruption() {
-                break Ending::Interrupted(signal);
+                return Pause::Ended(Ending::Interrupted(signal));
+            } else if let Some(slot) = self.course.broken.take() {
+                self.fill_turn(slot);
+            } else if let Some(ending) = self.schedule() {
+                return Pause::Ended(ending);
             }
-            self.fill_idle_cores();
-            let busy = cores_in(self.scheduler.all & !self.scheduler.idle);
-            let next = busy.map(|core| (self.now(core).ticks, core)).min();
-            let tick = next.map(|(tick, _)| tick).or_else(|| {
-                jumps = if left == left_at_jump { jumps + 1 } else { 0 };
-                left_at_jump = left;
-                self.next_waking_timer().filter(|_| jumps < MOST_VAIN_JUMPS)
-            });
-            match (next, tick) {
-                (_, Some(tick)) if self.timers.next() <= tick => {
-                    self.fire_timers(next.map_or(0, |(_, core)| core), tick)
-                }
-                (Some(_), _) if left == 0 => break Ending::Limit,
-                (Some((_, core)), _) => self.take_turn(core, &mut left),
-                _ if self.exits.iter().all(|exit| exit.status.is_some()) => break Ending::Finished,
-                _ => break Ending::Deadlock(self.sleepers_for_good()),
+        }
+        Pause::Busy
+    }
+
+    /// Lets whatever is due first happen: a timer, or a turn.
+    fn schedule(&mut self) -> Option<Ending> {
+        self.fill_idle_cores();
+        let busy = self.cores_let_run(self.scheduler.all & !self.scheduler.idle);
+        let next = cores_in(busy).map(|core| (self.now(core).ticks, core)).min();
+        let tick = next.map(|(tick, _)| tick).or_else(|| {
+            let Course { left, jumps, left_at_jump, .. } = &mut self.course;
+            *jumps = if std::mem::replace(left_at_jump, *left) == *left { *jumps + 1 } else { 0 };
+            self.next_waking_timer().filter(|_| self.course.jumps < MOST_VAIN_JUMPS)
+        });
+        match (next, tick) {
+            (_, Some(tick)) if self.timers.next() <= tick => {
+                let core = next.map_or(0, |(_, core)| core);
+                self.fire_timers(core, tick);
+                self.wake_for_files(core);
             }
-            self.wake_for_files(next.map_or(0, |(_, core)| core));
-        };
-        // Clearing away writes shared pages to their files, which may fail too.
-        let outcome = self.finish(ending)?;
-        self.failure().map_or(Ok(outcome), |why| Err(StartError::Other(why.clone())))
+            (Some(_), _) if self.course.left == 0 => return Some(Ending::Limit),
+            (Some((_, core)), _) => self.take_turn(core),
+            _ if self.exits.iter().all(|exit| exit.status.is_some()) => {
+                return Some(Ending::Finished);
+            }
+            _ => return Some(Ending::Deadlock(self.sleepers_for_good())),
+        }
+        None
     }
 
     /// Why the job cannot go on, if it cannot.
-    fn failure(&self) -> Option<&String> {
+    pub(crate) fn failure(&self) -> Option<&String> {
         self.files.failure().or(self.chip.journal.failure.as_ref())
+    }
+
+    /// The time of the core that is furthest ahead.
+    pub(crate) fn latest(&self) -> Cycles {
+        (0..self.config().cores).map(|core| self.now(core).cycles).max().unwrap_or_default()
+    }
+
+    /// For how long counts have been kept so far.
+    pub fn counted_cycles(&self) -> Cycles {
+        self.interest.cycles(self.latest())
     }
 
     /// Wakes those who wait on files that have changed, by a call or by the end of their user.
@@ -76,30 +146,52 @@ impl Kernel {
         }
     }
 
-    fn take_turn(&mut self, core: usize, left: &mut u64) {
-        let Some(id) = self.scheduler.seats[core].thread else {
+    fn take_turn(&mut self, core: usize) {
+        let Some(thread) = self.scheduler.seats[core].thread else {
             return;
         };
-        let process = self.threads[&id].process;
-        if self.resume(core, id) {
-            let alone = (self.scheduler.all & !self.scheduler.idle).count_ones() == 1;
-            let length = if alone { LONGEST_TURN } else { self.config().quantum };
-            let slice_end =
-                if self.is_wanted(core) { self.scheduler.seats[core].slice_end } else { u64::MAX };
-            let until = (self.now(core).ticks + length).min(slice_end).min(self.timers.next());
-            while self.run_thread(core, id, until, left) {}
+        let now = self.now(core).cycles;
+        if self.config().models && self.chip.timeline.is_due(&self.chip.machine, now) {
+            let times = [self.interest.origin, self.latest(), self.counted_cycles()];
+            self.chip.timeline.sample(&mut self.chip.machine, times);
         }
+        let slot = Slot { core, thread, process: self.threads[&thread].process, until: 0 };
+        if !self.resume(core, thread) {
+            return self.end_turn(slot);
+        }
+        let alone = (self.scheduler.all & !self.scheduler.idle).count_ones() == 1;
+        let length = if alone { LONGEST_TURN } else { self.config().quantum };
+        let slice_end =
+            if self.is_wanted(core) { self.scheduler.seats[core].slice_end } else { u64::MAX };
+        let until = (self.now(core).ticks + length).min(slice_end).min(self.timers.next());
+        self.fill_turn(Slot { until, ..slot });
+    }
+
+    fn fill_turn(&mut self, slot: Slot) {
+        while self.run_thread(slot.core, slot.thread, slot.until) {
+            if self.is_stopping() {
+                self.course.broken = Some(slot);
+                return;
+            }
+        }
+        self.end_turn(slot);
+    }
+
+    pub(crate) fn end_turn(&mut self, Slot { core, thread, process, .. }: Slot) {
+        self.chip.machine.end_trap();
         self.count_running_time(core);
         if self.processes.contains_key(&process) {
             self.pass_signals_on(core, process);
             self.fire_running_alarms(core, process);
         }
         self.preempt_if_due(core);
+        self.wake_for_files(core);
+        self.look_for_stop(thread, process);
     }
 
     /// Does what the kernel owes a thread before it runs. Returns whether it can run now.
     fn resume(&mut self, core: usize, id: Tid) -> bool {
-        while self.scheduler.seats[core].thread == Some(id) {
+        while self.scheduler.seats[core].thread == Some(id) && !self.is_stopping() {
             let thread = &self.threads[&id];
             let process = thread.process;
             if self.processes[&process].life == Life::Stopped {
@@ -125,19 +217,21 @@ impl Kernel {
     }
 
     /// Runs up to the next trap, and takes it. Returns whether the turn goes on.
-    fn run_thread(&mut self, core: usize, id: Tid, until: u64, left: &mut u64) -> bool {
+    fn run_thread(&mut self, core: usize, id: Tid, until: u64) -> bool {
         self.lead_in.advance(&mut self.chip.machine, &mut self.interest, core);
         while let Some((job, pin)) = self.chip.pins.pop_front() {
             self.editor(job).pin(pin);
         }
         self.refresh_view(core, id);
+        self.arm(core, id);
         let (before, most) =
-            (self.chip.machine.clock(core).retired, self.lead_in.left().min(*left));
+            (self.chip.machine.clock(core).retired, self.lead_in.left().min(self.course.left));
         let trap = self.chip.machine.run(core, until, most);
         let retired = self.chip.machine.clock(core).retired - before;
-        *left -= retired;
+        self.course.left -= retired;
         self.lead_in.retire(retired);
         self.record_violations(Some(id));
+        self.note_retired(id, retired);
         if self.config().contention {
             self.name_contended_lines(id);
         }
@@ -150,7 +244,11 @@ impl Kernel {
         let pc = self.chip.machine.hart(core).pc;
         // The codes are ILL_ILLOPC, TRAP_BRKPT and BUS_ADRALN.
         let (signal, address, cause) = match trap {
-            None => return retired == most && *left > 0 && self.now(core).ticks < until,
+            None => return retired == most && self.course.left > 0 && self.now(core).ticks < until,
+            Some(Trap::Halt(why)) => {
+                self.take_halt(id, why);
+                return true;
+            }
             Some(Trap::Watch) => {
                 self.take_watch(core, id);
                 return true;
@@ -213,105 +311,5 @@ impl Kernel {
         };
         self.raise(core, id, signal, address, format!("{access} at {address}, {why}"));
         false
-    }
-
-    /// No kernel event can have come between these violations and now.
-    fn record_violations(&mut self, running: Option<Tid>) {
-        for violation in self.chip.machine.take_violations() {
-            self.violations += 1;
-            let alike =
-                |known: &Violation| (known.kind, known.place) == (violation.kind, violation.place);
-            if let Some(known) = self.findings.iter_mut().find(|known| alike(&known.violation)) {
-                known.times += 1;
-            } else if self.findings.len() < MOST_FINDINGS {
-                let page = running.map(|id| (self.threads[&id].space, violation.address.page()));
-                let concerns = |event: &Event| {
-                    event.placement().is_some_and(|at| Some((at.space, at.page)) == page)
-                };
-                let events = self.chip.history.iter().rev().filter(|(_, _, event)| concerns(event));
-                let describe = |(tick, core, event): &(u64, usize, Event)| {
-                    format!("tick {tick}, core {core}: {event}")
-                };
-                let mut history: Vec<_> = events.take(EVENTS_PER_FINDING).map(describe).collect();
-                history.reverse();
-                let blamed = |side: Side| {
-                    self.chip.journal.blame.get(&(running?, side)).filter(|_| {
-                        violation.kind == Kind::WrongLine
-                            && violation.detail.contains(&side.name().to_uppercase())
-                    })
-                };
-                let cause = Side::ALL.into_iter().find_map(blamed).cloned();
-                self.findings.push(Finding { violation, times: 1, history, cause });
-            }
-        }
-    }
-
-    fn sleepers_for_good(&self) -> Vec<Sleeper> {
-        let sleeper = |(&id, thread): (&Tid, &crate::task::Thread)| {
-            let State::Blocked(wait, _) = &thread.state else {
-                return None;
-            };
-            let (mut waits_for, mut word) = (wait.what.to_owned(), None);
-            if let Some(&Channel::Futex(FutexKey::Private(space, address))) = wait.channels.first()
-            {
-                word = self.vm.space(space).and_then(|space| space.locate(address));
-                let mut threads = self.threads.iter();
-                waits_for = match threads
-                    .find(|(_, other)| (other.space, other.clear_on_exit) == (space, address))
-                {
-                    Some((other, _)) => format!("thread {other} to end"),
-                    None => format!("the futex at {address}"),
-                };
-            }
-            let call = VirtAddr(thread.saved.pc.0.wrapping_sub(4));
-            Some(Sleeper { thread: id, at: self.spot(id, &thread.saved, call), waits_for, word })
-        };
-        self.threads.iter().filter_map(sleeper).collect()
-    }
-
-    fn finish(&mut self, ending: Ending) -> Result<Outcome, StartError> {
-        let cores = 0..self.config().cores;
-        let end = cores.map(|core| self.now(core).cycles).max().unwrap_or_default();
-        let unmeasured = self.lead_in.end(&mut self.chip.machine);
-        unmeasured.iter().for_each(|why| self.warn(format!("nothing was counted: {why}")));
-        let cycles =
-            self.interest.cycles(end) * u64::from(self.config().models && unmeasured.is_none());
-        // What is left is cleared away uncounted, so that its shared pages reach their files.
-        self.chip.machine.set_counting(false);
-        for id in self.threads.keys().copied().collect::<Vec<_>>() {
-            self.remove_thread(Job { core: 0, name: site::SCHEDULER }, id);
-        }
-        self.record_violations(None);
-        let flushed = self.chip.trace.sink.as_mut().map_or(Ok(()), |sink| sink.flush());
-        if let Some(error) = self.chip.trace.error.take().or(flushed.err()) {
-            self.warn(format!("the trace is incomplete: {error}"));
-        }
-        let mut figures =
-            BTreeMap::from([(TABLE_BYTES.to_owned(), self.vm.peak_tables * PAGE_SIZE)]);
-        figures.extend(
-            self.chip.policies.iter().flat_map(|policy| policy.figures(&mut self.chip.machine)),
-        );
-        self.files.take_complaints().into_iter().for_each(|complaint| self.warn(complaint));
-        if let Some(blame) = self.chip.journal.first_blame.take().filter(|_| self.violations == 0) {
-            self.warn(format!("a mask was wrong, though no access showed it: {blame}"));
-        }
-        if let more @ 1.. = self.chip.journal.changes_left_out {
-            figures.insert("mask_changes.left_out".to_owned(), more);
-        }
-        Ok(Outcome {
-            ending,
-            figures,
-            mask_changes: std::mem::take(&mut self.chip.journal.changes),
-            policy_counters: std::mem::take(self.chip.journal.counters(&self.chip.machine)),
-            exits: self.exits.clone(),
-            cycles,
-            interest_entries: self.interest.entries,
-            findings: std::mem::take(&mut self.findings),
-            violations: self.violations,
-            images: self.images.numbered.iter().map(|(_, image)| image.clone()).collect(),
-            shared_regions: self.vm.shared.take(),
-            peak_memory: self.vm.usage().peak_frames * PAGE_SIZE,
-            warnings: std::mem::take(&mut self.warnings),
-        })
     }
 }

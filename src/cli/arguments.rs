@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::builder::PossibleValuesParser;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueHint};
 
 use super::exports::ExportOptions;
 use crate::experiment::Counting;
@@ -20,10 +20,11 @@ use crate::{Design, Error, Experiment, Program};
     version,
     after_help = "\
 Examples:
-  frugal demo
+  frugal demo --html demo.html
   frugal run --cores 2 --json result.json ./program its arguments
   frugal annotate result.json --function main
   frugal compare --with dtt --with dtt:paper fir
+  frugal help run
 
 Exit status: the guest's, or 128 + its signal; 123 for a violation; 124 for a limit or a deadlock;
 125 if frugal could not do the job; 2 for a wrong command line."
@@ -36,6 +37,7 @@ pub(super) struct CommandLine {
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Run a built-in multithreaded benchmark, with and without the low-power mechanisms
+    #[command(after_help = examples(&["demo", "demo --cores 2 --html demo.html"]))]
     Demo {
         #[command(flatten)]
         machine: MachineOptions,
@@ -43,6 +45,7 @@ pub(super) enum Command {
         exports: ExportOptions,
     },
     /// Run a Linux program, or a built-in benchmark by name
+    #[command(after_help = examples(&["run fft", "run --cores 2 --json result.json ./program its arguments", "run --with dtt --html page.html --folded stacks.txt fir", "run --gdb 1234 ./program"]))]
     Run {
         /// Turn a mechanism on; `frugal list mechanisms` shows them
         #[arg(long, value_name = "MECHANISM[:VARIANT]")]
@@ -53,12 +56,16 @@ pub(super) enum Command {
         /// Run with no models: count only instructions
         #[arg(long)]
         fast: bool,
+        /// Wait for GDB on this port of 127.0.0.1; 0 takes any that is free
+        #[arg(long, value_name = "PORT")]
+        gdb: Option<u16>,
         #[command(flatten)]
         run: RunOptions,
         #[command(flatten)]
         job: JobOptions,
     },
     /// Run the baseline and each design, in parallel, and print one table
+    #[command(after_help = examples(&["compare --with dtt --with hetero-tags+dynamic-tags fir", "compare --policy mine.rhai --html page.html ./program its arguments"]))]
     Compare {
         /// A design: a mechanism, several joined by +, or low-power; one may be a FILE.rhai
         #[arg(long, value_name = "MECHANISM[:VARIANT]", required_unless_present_any = ["machine", "policy"])]
@@ -72,6 +79,7 @@ pub(super) enum Command {
         job: JobOptions,
     },
     /// Profile a program and write a plan, as text that can be edited
+    #[command(after_help = examples(&["plan --with dtt --output plan.toml fir", "run --with dtt --plan plan.toml fir"]))]
     Plan {
         /// Write the plan here
         #[arg(short, long, value_name = "FILE")]
@@ -83,6 +91,7 @@ pub(super) enum Command {
         job: JobOptions,
     },
     /// Show source and disassembly, with counts and energy beside each line
+    #[command(after_help = examples(&["annotate result.json --function main", "annotate result.json --flat --sort tags"]))]
     Annotate {
         /// A file that --json wrote
         result: PathBuf,
@@ -102,7 +111,22 @@ pub(super) enum Command {
         #[arg(long, value_name = "NAME")]
         design: Option<String>,
     },
+    /// Show a saved result again, or make a page or an export of it, also at other prices
+    #[command(after_help = examples(&["report result.json", "report result.json --html page.html --callgrind callgrind.out", "report result.json --prices papers-180nm --csv sites.csv"]))]
+    Report {
+        /// A file that --json wrote
+        result: PathBuf,
+        /// Price its counts with this built-in table or file
+        #[arg(long, value_name = "NAME|FILE")]
+        prices: Option<PathBuf>,
+        /// Take only this design's results
+        #[arg(long, value_name = "NAME")]
+        design: Option<String>,
+        #[command(flatten)]
+        exports: ExportOptions,
+    },
     /// Test a policy script on generated sequences of events, with no guest
+    #[command(after_help = examples(&["check-policy mine.rhai", "check-policy mine.rhai --replay mine.failure.toml"]))]
     CheckPolicy {
         /// The Rhai script
         file: PathBuf,
@@ -122,12 +146,32 @@ pub(super) enum Command {
         machine: MachineOptions,
     },
     /// Show machines, mechanisms, benchmarks, price tables and settings
+    #[command(after_help = examples(&["list", "list mechanisms counters"]))]
     List {
         /// Show only these
         topics: Vec<Topic>,
         /// As Markdown
         #[arg(long)]
         markdown: bool,
+    },
+    /// Print a machine file with every setting in it, to start your own from
+    #[command(after_help = examples(&["machine > mine.toml", "machine xscale --with dtt --set l1d.ways=1"]))]
+    Machine {
+        /// A built-in machine, or a file
+        #[arg(value_name = "NAME|FILE", default_value = "default")]
+        machine: PathBuf,
+        /// Turn a mechanism on
+        #[arg(long, value_name = "MECHANISM[:VARIANT]")]
+        with: Vec<String>,
+        /// Change a setting
+        #[arg(long, value_name = "KEY=VALUE", value_parser = assignment)]
+        set: Vec<(String, String)>,
+    },
+    /// Print a script that completes these commands in a shell
+    #[command(after_help = examples(&["completions bash > ~/.local/share/bash-completion/completions/frugal", "completions fish > ~/.config/fish/completions/frugal.fish"]))]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
     },
 }
 
@@ -155,6 +199,9 @@ pub(super) struct MachineOptions {
     /// Show the cache lines that cores fight over, and whether their sharing is true or false
     #[arg(long)]
     contention: bool,
+    /// Record the calls that led to each function, for --callgrind and --folded
+    #[arg(long)]
+    stacks: bool,
     /// A built-in price table, or a file [default: 45nm]
     #[arg(long, value_name = "NAME|FILE")]
     pub prices: Option<PathBuf>,
@@ -203,10 +250,14 @@ pub(super) struct JobOptions {
     #[arg(long, value_name = "FILE", conflicts_with = "program")]
     workload: Option<PathBuf>,
     /// An ELF file, a script or a benchmark's name; all that follows belongs to it
-    #[arg(value_names = ["PROGRAM", "ARGS"], num_args = 1.., trailing_var_arg = true, required_unless_present = "workload")]
+    #[arg(value_names = ["PROGRAM", "ARGS"], value_hint = ValueHint::AnyPath, num_args = 1.., trailing_var_arg = true, required_unless_present = "workload")]
     program: Vec<OsString>,
     #[command(flatten)]
     pub machine: MachineOptions,
+}
+
+pub(super) fn examples(lines: &[&str]) -> String {
+    lines.iter().fold("Examples:".to_owned(), |text, line| format!("{text}\n  frugal {line}"))
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
@@ -234,12 +285,19 @@ fn fast_forward(text: &str) -> Result<(&'static str, String), &'static str> {
 }
 
 impl MachineOptions {
+    /// The design, fit for the files that are asked for.
+    pub fn design_for(&self, exports: &ExportOptions) -> Result<Design, Error> {
+        if exports.needs_stacks() { self.design()?.set("stacks", "true") } else { self.design() }
+    }
+
     pub fn design(&self) -> Result<Design, Error> {
         let warm_up = self.warm_up.map(|count| count.to_string());
-        let contention = self.contention.then(|| true.to_string());
+        let [contention, stacks] =
+            [self.contention, self.stacks].map(|on| on.then(|| on.to_string()));
         let shorthands = [
             ("cores", &self.cores),
             ("contention", &contention),
+            ("stacks", &stacks),
             ("memory", &self.memory),
             ("fast_forward.warm_up", &warm_up),
         ];

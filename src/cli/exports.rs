@@ -1,18 +1,20 @@
 //! The files that a command can make of its results.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
+use clap::builder::PossibleValuesParser;
 
-use crate::Error;
-use crate::report::page;
-use crate::result::Collection;
-use crate::text_file::OutputFile;
+use super::say;
+use crate::export::csv::Rows;
+use crate::export::{callgrind, csv, folded, perfetto};
+use crate::output_file::OutputFile;
+use crate::report::{measures, page, printable};
+use crate::result::{Collection, TOTAL};
+use crate::{Error, RunResult};
 
-type Writer = fn(&Collection, &mut dyn Write) -> io::Result<()>;
-
-#[derive(Args, Default)]
+#[derive(Args)]
 #[command(next_help_heading = "Output")]
 pub(super) struct ExportOptions {
     /// Write the result here; `frugal report` makes every other output from it
@@ -21,24 +23,122 @@ pub(super) struct ExportOptions {
     /// Write a page of charts, tables and shaded source, which works offline
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    /// Write a profile for KCachegrind or callgrind_annotate; with --stacks it has the calls too
+    #[arg(long, value_name = "FILE")]
+    callgrind: Option<PathBuf>,
+    /// Write a table for pandas or a spreadsheet
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
+    /// What that table has a row for [default: a sweep's runs, and otherwise sites]
+    #[arg(long, value_name = "ROWS", requires = "csv")]
+    csv_rows: Option<Rows>,
+    /// Write folded stacks for a flame graph, in picojoules; this turns --stacks on
+    #[arg(long, value_name = "FILE")]
+    folded: Option<PathBuf>,
+    /// The energy that those are weighted by [default: total]
+    #[arg(long, value_name = "PART", requires = "folded", value_parser = PossibleValuesParser::new(measures()))]
+    weight: Option<String>,
+    /// Write a timeline that Perfetto opens
+    #[arg(long, value_name = "FILE")]
+    perfetto: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy)]
+enum Form {
+    Json,
+    Html,
+    Callgrind,
+    Csv,
+    Folded,
+    Perfetto,
 }
 
 /// Files that are known to be writable.
-pub(super) struct Exports(Vec<(OutputFile, Writer)>);
+pub(super) struct Exports<'a> {
+    options: &'a ExportOptions,
+    files: Vec<(Form, OutputFile)>,
+}
 
 impl ExportOptions {
-    pub fn check(&self) -> Result<Exports, Error> {
-        let all: [(_, Writer); 2] = [(&self.json, Collection::write), (&self.html, page::write)];
-        let asked = all.into_iter().filter_map(|(path, writer)| Some((path.as_ref()?, writer)));
-        let checked = asked.map(|(path, writer)| Ok((OutputFile::check(path)?, writer)));
-        checked.collect::<Result<_, _>>().map(Exports)
+    pub fn needs_stacks(&self) -> bool {
+        self.folded.is_some()
+    }
+
+    pub fn check(&self) -> Result<Exports<'_>, Error> {
+        let all = [
+            (Form::Json, &self.json),
+            (Form::Html, &self.html),
+            (Form::Callgrind, &self.callgrind),
+            (Form::Csv, &self.csv),
+            (Form::Folded, &self.folded),
+            (Form::Perfetto, &self.perfetto),
+        ];
+        let mut files: Vec<(_, OutputFile)> = Vec::new();
+        for (form, path) in all.into_iter().filter_map(|(form, path)| Some((form, path.as_ref()?)))
+        {
+            let file = OutputFile::check(path)?;
+            if files.iter().any(|(_, other)| other.replaces(path)) {
+                return Err(Error::in_file(path, "two outputs cannot share one file"));
+            }
+            files.push((form, file));
+        }
+        Ok(Exports { options: self, files })
     }
 }
 
-impl Exports {
+impl Exports<'_> {
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    /// Refuses to put anything in the place of the result at `path` but the `whole` of it.
+    pub fn spare_result(&self, path: &Path, whole: bool) -> Result<(), Error> {
+        let mut others =
+            self.files.iter().filter(|(form, _)| !(whole && matches!(form, Form::Json)));
+        match others.any(|(_, file)| file.replaces(path)) {
+            true => {
+                Err(Error::in_file(path, "the result would be lost; give the output another name"))
+            }
+            false => Ok(()),
+        }
+    }
+
     /// One that fails does not keep the others from being written.
-    pub fn write(&self, results: &Collection) -> Result<(), Error> {
-        let write = |(file, writer): &(OutputFile, Writer)| file.write(|to| writer(results, to));
-        self.0.iter().map(write).fold(Ok(()), Result::and)
+    pub fn write(&self, all: &Collection) -> Result<(), Error> {
+        let write = |&(form, ref file): &(Form, OutputFile)| {
+            caveat(form, all).inspect(|why| say(&format!("frugal: warning: {}\n", printable(why))));
+            file.write(|to| self.fill(form, all, to))
+        };
+        self.files.iter().map(write).fold(Ok(()), Result::and)
+    }
+
+    fn fill(&self, form: Form, all: &Collection, to: &mut dyn Write) -> io::Result<()> {
+        match form {
+            Form::Json => all.write(to),
+            Form::Html => page::write(all, to),
+            Form::Callgrind => all.results.last().map_or(Ok(()), |last| callgrind::write(last, to)),
+            Form::Csv => csv::write(all, self.options.csv_rows, to),
+            Form::Folded => folded::write(all, self.options.weight.as_deref().unwrap_or(TOTAL), to),
+            Form::Perfetto => perfetto::write(all, to),
+        }
+    }
+}
+
+/// What a form will lack.
+fn caveat(form: Form, all: &Collection) -> Option<String> {
+    let any = |lacks: fn(&RunResult) -> bool| all.results.iter().any(lacks);
+    match (form, &all.results[..]) {
+        (Form::Callgrind, [_, .., last]) => Some(format!(
+            "a profile holds one run, and this is {}; `frugal report --design` picks another",
+            last.design
+        )),
+        (Form::Folded, _) if any(|it| it.stacks.is_none()) => Some(
+            "no calls were recorded, so functions stand under their files; run with --stacks"
+                .to_owned(),
+        ),
+        (Form::Perfetto, _) if any(|it| it.timeline.ends.is_empty()) => {
+            Some("a result has no timeline; that needs a new run, with the models".to_owned())
+        }
+        _ => None,
     }
 }

@@ -3,30 +3,35 @@
 mod arguments;
 mod exports;
 mod interruption;
+mod progress;
+mod saved;
+mod suspicions;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::Parser;
-use frugal_emu::settings::suggest;
+use clap::{CommandFactory, Parser};
 
 use crate::design::LOW_POWER;
 use crate::mechanisms::MECHANISMS;
+use crate::output_file::OutputFile;
 use crate::policy::Policy;
 use crate::policy::check::{Checker, replay};
 use crate::recording::VIOLATION;
 use crate::report::annotation::{Selection, annotate};
 use crate::report::catalogue::Topic;
 use crate::report::comparison::comparison;
+use crate::report::machine_file::machine_file;
 use crate::report::printable;
 use crate::report::summary::{notices, summary};
 use crate::result::Collection;
-use crate::text_file::OutputFile;
-use crate::{Design, Error, Experiment, Program, RunResult};
+use crate::{Design, Error, Experiment, Program, RunResult, debugger};
 use arguments::{Command, CommandLine, JobOptions, MachineOptions, RunOptions};
 use exports::ExportOptions;
 use interruption::Interruption;
+use progress::Progress;
+use suspicions::{warn_of_divergence, warn_of_moved_faults, warn_of_unused};
 
 const CANNOT: u8 = 125;
 const DEMO: &str = "fft";
@@ -42,7 +47,7 @@ pub fn command_line() -> ExitCode {
 }
 
 /// There is nowhere to report a failure to write to standard error.
-fn say(text: &str) {
+pub(crate) fn say(text: &str) {
     io::stderr().write_all(text.as_bytes()).ok();
 }
 
@@ -59,25 +64,27 @@ fn show(text: &str) -> Result<u8, Error> {
 fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
     match command {
         Command::Demo { machine, exports } => demo(&machine, &exports, interruption),
-        Command::Run { with, policy, fast, run: options, job } => {
-            let design = add_all(job.machine.design()?, &with, policy.as_deref(), &[])?;
+        Command::Run { with, policy, fast, gdb, run: options, job } => {
+            let design = job.machine.design_for(&options.exports)?;
+            let design = add_all(design, &with, policy.as_deref(), &[])?;
+            let design = if fast { design.set("models", "false")? } else { design };
+            let debugger = gdb.map(debugger::listen).transpose()?.map(Into::into);
             run(
-                if fast { design.set("models", "false")? } else { design },
+                interruption.watch(Experiment { debugger, ..options.experiment(&job)? })?,
+                design,
                 &options,
-                &job,
-                interruption,
             )
         }
         Command::Compare { with, policy, run, job } => {
             let (experiment, base) =
-                (interruption.watch(run.experiment(&job)?)?, job.machine.design()?);
+                (interruption.watch(run.experiment(&job)?)?, job.machine.design_for(&run.exports)?);
             let words = with.iter().flat_map(|text| text.split('+')).map(Path::new);
             let paths: Vec<_> = words.chain(policy.iter().map(PathBuf::as_path)).collect();
             let of_mechanisms =
                 with.iter().map(|text| add_all(base.clone(), &[text], None, &paths));
             let of_policies = policy.iter().map(|path| base.clone().policy(&script(path, &paths)?));
             let asked = of_mechanisms.chain(of_policies).collect::<Result<_, _>>()?;
-            let (status, table) = compare(&experiment, &base, asked, &run.exports)?;
+            let (status, table) = compare(experiment, &base, asked, (&run.exports, run.quiet))?;
             say(if run.quiet { "" } else { &table });
             Ok(status)
         }
@@ -92,76 +99,26 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
                 .filter(|&top| top > 0)
                 .unwrap_or(usize::MAX);
             let selection = Selection { function: function.as_deref(), measure: &sort, most, flat };
-            show(&annotate(&pick(&result, design.as_deref())?, &selection)?)
+            show(&annotate(&saved::pick(&result, design.as_deref())?, &selection)?)
+        }
+        Command::Report { result, prices, design, exports } => {
+            saved::report(&result, prices.as_deref(), design.as_deref(), &exports)
+        }
+        Command::Machine { machine, with, set } => {
+            let design = set
+                .iter()
+                .try_fold(Design::machine(machine)?, |it, (key, value)| it.set(key, value))?;
+            show(&machine_file(&with.iter().try_fold(design, |design, text| design.with(text))?)?)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut CommandLine::command(), "frugal", &mut script);
+            show(&String::from_utf8_lossy(&script))
         }
         Command::List { topics, markdown } => {
             let topics = if topics.is_empty() { &Topic::USUAL } else { &topics[..] };
             let form = if markdown { Topic::markdown } else { Topic::text };
             show(&topics.iter().copied().map(form).collect::<Vec<_>>().join("\n"))
-        }
-    }
-}
-
-/// A setting or a plan that no design reads is most likely a slip.
-fn warn_of_unused(experiment: &Experiment, designs: &[Design]) {
-    let keys = designs.first().into_iter().flat_map(Design::changed_keys);
-    for key in keys.filter(|key| !designs.iter().any(|design| design.uses(key))) {
-        say(&format!("frugal: warning: `{key}` has no effect without its mechanism; add --with\n"));
-    }
-    let replaced = |key: &&str| designs.iter().all(|design| design.overrides(key));
-    for key in designs.first().into_iter().flat_map(Design::changed_keys).filter(replaced) {
-        say(&format!(
-            "frugal: warning: `{key}` is replaced by a mechanism's own setting; `frugal list settings` shows it\n"
-        ));
-    }
-    if experiment.plan.is_some() && !designs.iter().any(Design::takes_plan) {
-        say(
-            "frugal: warning: the plan has no effect without a mechanism that takes one; add --with\n",
-        );
-    }
-}
-
-/// Designs can be compared only on the same work.
-fn warn_of_divergence(results: &[RunResult]) {
-    /// A store-conditional that fails under one design may succeed under another.
-    const ONE_IN: u64 = 10_000;
-    let statuses =
-        |result: &RunResult| -> Vec<_> { result.programs.iter().map(|it| it.status).collect() };
-    let in_step = |result: &RunResult| {
-        let clock = result.config.get("clock");
-        result.region_of_interest.is_none()
-            && clock.is_some_and(|it| serde_json::json!(it) == "instructions")
-    };
-    let first = &results[0];
-    for result in &results[1..] {
-        let what = if statuses(result) != statuses(first) {
-            "exit status"
-        } else if in_step(first)
-            && in_step(result)
-            && result.instructions.abs_diff(first.instructions) > first.instructions / ONE_IN
-        {
-            "count of instructions"
-        } else {
-            continue;
-        };
-        say(&format!(
-            "frugal: warning: the guest's {what} differs between {} and {}, so they did not do the same work\n",
-            first.design, result.design
-        ));
-    }
-}
-
-/// Pages that are pinned before a region of interest take no faults in it, which looks like a saving.
-fn warn_of_moved_faults(results: &[RunResult]) {
-    let faults = |result: &RunResult| result.counters.get("kernel.page_faults").copied();
-    let first = &results[0];
-    for result in results.iter().filter(|result| result.region_of_interest.is_some()) {
-        if let Some((old, new)) = faults(first).zip(faults(result)).filter(|(old, new)| new < old) {
-            say(&format!(
-                "frugal: warning: the region of interest has {old} page faults under {} and {new} under {}; \
-                 those that only moved out of it are no saving\n",
-                first.design, result.design
-            ));
         }
     }
 }
@@ -218,30 +175,35 @@ fn check_policy(
     check.error().map_or(Ok(if check.has_failed() { VIOLATION } else { 0 }), Err)
 }
 
-fn run(
-    design: Design,
-    options: &RunOptions,
-    job: &JobOptions,
-    interruption: &Interruption,
-) -> Result<u8, Error> {
-    let experiment = interruption.watch(options.experiment(job)?)?;
+/// What the first result has is said once, and what another adds under its name.
+fn say_notices(results: &[RunResult]) {
+    let common = results.first().map(notices).unwrap_or_default();
+    common.iter().for_each(|line| say(&format!("frugal: {line}\n")));
+    for result in results.iter().skip(1) {
+        let own = notices(result).into_iter().filter(|line| !common.contains(line));
+        own.for_each(|line| say(&format!("frugal: {}: {line}\n", printable(&result.design))));
+    }
+}
+
+fn run(mut experiment: Experiment, design: Design, options: &RunOptions) -> Result<u8, Error> {
     let exports = options.exports.check()?;
     warn_of_unused(&experiment, std::slice::from_ref(&design));
-    let result = experiment.run(&design)?;
+    let quiet = options.quiet || experiment.debugger.is_some();
+    let result = Progress::during(&mut experiment, quiet, |it| it.run(&design))?;
     if !options.quiet {
         say(&summary(&result));
     }
-    notices(&result).iter().for_each(|line| say(&format!("frugal: {line}\n")));
+    say_notices(std::slice::from_ref(&result));
     let status = result.status;
     exports.write(&Collection::of_run(result)).map(|()| status)
 }
 
 /// Returns the exit status and the table.
 fn compare(
-    experiment: &Experiment,
+    mut experiment: Experiment,
     base: &Design,
     asked: Vec<Design>,
-    exports: &ExportOptions,
+    (exports, quiet): (&ExportOptions, bool),
 ) -> Result<(u8, String), Error> {
     let mut designs = vec![base.baseline()];
     designs.extend(Some(base.clone()).filter(|base| !base.mechanisms.is_empty()));
@@ -258,14 +220,9 @@ fn compare(
     }
     designs.extend(asked);
     let exports = exports.check()?;
-    warn_of_unused(experiment, &designs);
-    let results = experiment.compare(&designs)?;
-    let common = notices(&results[0]);
-    common.iter().for_each(|line| say(&format!("frugal: {line}\n")));
-    for result in &results[1..] {
-        let own = notices(result).into_iter().filter(|line| !common.contains(line));
-        own.for_each(|line| say(&format!("frugal: {}: {line}\n", result.design)));
-    }
+    warn_of_unused(&experiment, &designs);
+    let results = Progress::during(&mut experiment, quiet, |it| it.compare(&designs))?;
+    say_notices(&results);
     let interrupted = experiment.access.interruption().is_some();
     if !interrupted {
         warn_of_divergence(&results);
@@ -288,18 +245,18 @@ fn demo(
 ) -> Result<u8, Error> {
     let experiment =
         Experiment { prices: machine.prices.clone(), ..Experiment::new(Program::built_in(DEMO)) };
-    let base = machine.design()?.baseline();
+    let base = machine.design_for(exports)?.baseline();
     let asked =
         ["dtt", "hetero-tags", "dynamic-tags", LOW_POWER].map(|name| base.clone().with(name));
     let asked = asked.into_iter().collect::<Result<_, _>>()?;
-    let (status, table) = compare(&interruption.watch(experiment)?, &base, asked, exports)?;
+    let (status, table) = compare(interruption.watch(experiment)?, &base, asked, (exports, false))?;
     show(&format!(
         "{table}\n\
          dtt is the direct translation table. It comes with a smaller data TLB, which is also shown alone.\n\
          hetero-tags caches private data by its virtual address, so that a hit needs no translation.\n\
          dynamic-tags reads only the tag bits that tell a loop's pages apart.\n\
          {LOW_POWER} is {}.\n\
-         Next: frugal run --machine {LOW_POWER} --json {DEMO}.json {DEMO} && frugal annotate {DEMO}.json\n",
+         Next: frugal demo --html demo.html, or frugal run --machine {LOW_POWER} --json {DEMO}.json {DEMO} && frugal annotate {DEMO}.json\n",
         Design::machine(LOW_POWER)?.name()
     ))?;
     Ok(status)
@@ -323,7 +280,8 @@ fn plan(
         false => return Err(Error::new(format!("`{}` takes no plan", design.name()))),
     };
     let file = OutputFile::check(output)?;
-    let (plan, warnings) = interruption.watch(job.experiment()?)?.make_plan(&designs)?;
+    let mut experiment = interruption.watch(job.experiment()?)?;
+    let (plan, warnings) = Progress::during(&mut experiment, false, |it| it.make_plan(&designs))?;
     warnings.iter().for_each(|warning| say(&format!("frugal: warning: {}\n", printable(warning))));
     let text = crate::plan_file::to_text(&plan)?;
     file.write(|to| to.write_all(text.as_bytes()))?;
@@ -340,13 +298,4 @@ fn plan(
         say(&format!("  and {pages} pages that not every thread uses\n"));
     }
     Ok(0)
-}
-
-/// One result from a file.
-fn pick(path: &Path, design: Option<&str>) -> Result<RunResult, Error> {
-    let mut results = Collection::read(path)?.results;
-    let hint =
-        suggest(design.unwrap_or_default(), results.iter().map(|result| result.design.as_str()));
-    results.retain(|result| design.is_none_or(|design| result.design == design));
-    results.pop().ok_or(Error::in_file(path, format!("it has no such design{hint}")))
 }

@@ -1,5 +1,6 @@
 //! Heterogeneous tags.
 
+use frugal_emu::config::Config;
 use frugal_emu::counters::{CounterSet, CounterSpec};
 use frugal_emu::energy::{Part, Pricer};
 use frugal_emu::mechanisms::hetero_tags::{self as hardware, Event};
@@ -112,6 +113,10 @@ impl Mechanism for HeteroTags {
         let (most, asked) = (1 << hardware::pid_bits(settings), settings.number("kernel.asids"));
         let ids = if asked == 0 { most } else { asked.min(most) };
         settings.set("kernel.asids", &ids.to_string()).map_err(Error::new)
+    }
+
+    fn extra_tag_bits(&self, config: &Config, settings: &Settings) -> u32 {
+        hardware::extra_tag_bits(config, settings)
     }
 
     fn install(&self, kernel: &mut Kernel, settings: &Settings, _: &Plan) -> Result<(), Error> {

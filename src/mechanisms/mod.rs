@@ -18,6 +18,7 @@ mod tag_allocator;
 
 use std::fmt;
 
+use frugal_emu::config::Config;
 use frugal_emu::counters::CounterSpec;
 use frugal_emu::energy::{Part, Pricer};
 use frugal_emu::settings::{Setting, Settings, suggest};
@@ -124,6 +125,10 @@ pub(crate) trait Mechanism: Sync {
         None
     }
     fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error>;
+    /// The bits that it adds to each tag of the L1D.
+    fn extra_tag_bits(&self, _config: &Config, _settings: &Settings) -> u32 {
+        0
+    }
     /// The static power that it adds to the chip, in mW.
     fn leakage_mw(&self, _pricer: &Pricer) -> f64 {
         0.0

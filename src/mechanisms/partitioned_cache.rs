@@ -99,6 +99,10 @@ impl Mechanism for PartitionedCache {
         Some(self)
     }
 
+    fn extra_tag_bits(&self, config: &Config, _: &Settings) -> u32 {
+        hardware::extra_tag_bits(config)
+    }
+
     fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error> {
         let policy = PartitionPolicy::install(kernel.machine(), settings, plan);
         kernel.add_policy(Box::new(policy));

@@ -2,24 +2,25 @@
 
 mod contention;
 mod naming;
+mod stacks;
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use frugal_emu::Machine;
 use frugal_emu::config::Config;
-use frugal_emu::energy::{Part, Picojoules};
+use frugal_emu::counters::Counter;
+use frugal_emu::energy::Part;
 use frugal_emu::settings::Settings;
-use frugal_emu::sites::OTHER_CODE;
+use frugal_emu::sites::{self, OTHER_CODE};
 use frugal_kernel::image::Image;
 use frugal_kernel::outcome::{Crash, Ending, Finding, Outcome, Sleeper};
 use frugal_kernel::plan::Plan;
 
 use crate::experiment::Counting;
-use crate::pricing::{Parts, Tariff};
-use crate::result::{FORMAT, ObjectRecord, PolicyRecord, PriceRecord, ProgramRecord, TOTAL, Table};
+use crate::pricing::{Parts, Tariff, energy_table, leaked};
+use crate::result::{FORMAT, LEAKAGE, ObjectRecord, PolicyRecord, ProgramRecord, Row, Table};
 use crate::{Design, Experiment, Program, RunResult, Site, Violation};
-use naming::Names;
+pub(crate) use naming::Names;
 
 /// Exit statuses that are not the guest's.
 pub(crate) const VIOLATION: u8 = 123;
@@ -38,28 +39,22 @@ pub(crate) struct Recording<'a> {
     pub outcome: &'a Outcome,
 }
 
-fn energy_table<T: FromIterator<(Cow<'static, str>, f64)>>(parts: Parts, keep_zeros: bool) -> T {
-    let named =
-        Part::ALL.into_iter().zip(parts).filter(|(_, energy)| keep_zeros || energy.0 != 0.0);
-    let named = named.map(|(part, energy)| (part.name(), energy));
-    named
-        .chain([(TOTAL, parts.into_iter().sum())])
-        .map(|(name, energy)| (name.into(), energy.0))
-        .collect()
+/// Each of `counters`, over `sites`.
+fn sum(counters: &[Counter], sites: &[&sites::Site]) -> Vec<u64> {
+    let mut counts = vec![0; counters.len()];
+    for site in sites {
+        counts.iter_mut().zip(counters).for_each(|(count, &counter)| *count += site.count(counter));
+    }
+    counts
+}
+
+/// The counts that are not zero, by name.
+fn row(keys: &[&'static str], counts: &[u64]) -> Row<u64> {
+    let counted = keys.iter().zip(counts).filter(|(_, count)| **count != 0);
+    counted.map(|(&key, &count)| (key.into(), count)).collect()
 }
 
 impl Recording<'_> {
-    /// `counts` are in the order of the tariff's prices.
-    fn price(&self, counts: &[u64]) -> Parts {
-        let mut parts = Parts::default();
-        for (price, &count) in
-            self.tariff.prices.iter().zip(counts).filter(|(_, count)| **count > 0)
-        {
-            price.iter().for_each(|&(part, energy)| parts[part as usize] += energy * count as f64);
-        }
-        parts
-    }
-
     pub fn result(&self, machine: &mut Machine) -> RunResult {
         let tag_widths = machine
             .tag_widths()
@@ -74,28 +69,29 @@ impl Recording<'_> {
             keys.iter().zip(counts).map(|(&key, &count)| (key.into(), count)).collect()
         };
         let mut raw: Vec<_> = counted.iter().collect();
-        raw.sort_by_key(|site| site.place);
-        let names = Names::new(self.outcome, &raw, self.config.xlen);
-        let mut totals = vec![0; counters.len()];
-        let mut sites = names.sites(&raw.iter().map(|site| site.place).collect::<Vec<_>>());
-        for (site, raw) in sites.iter_mut().zip(&raw) {
-            let counts: Vec<_> = counters.iter().map(|&counter| raw.count(counter)).collect();
-            totals.iter_mut().zip(&counts).for_each(|(total, count)| *total += count);
-            (site.executed, site.encoding) = (raw.executed, raw.encoding);
-            let counted = keys.iter().zip(&counts).filter(|(_, count)| **count != 0);
-            site.counters = counted.map(|(&key, &count)| (key.into(), count)).collect();
-            site.energy_pj = energy_table(self.price(&counts), false);
+        raw.sort_by_key(|site| (site.place, site.chain));
+        let names = Names::new(&self.outcome.images, &raw, self.config.xlen);
+        let totals: Vec<_> = counters.iter().map(|&counter| counted.total(counter)).collect();
+        // An instruction has a site of the machine's for each chain of calls that it ran under.
+        let groups: Vec<_> = raw.chunk_by(|a, b| a.place == b.place).collect();
+        let mut sites = names.sites(&groups.iter().map(|group| group[0].place).collect::<Vec<_>>());
+        for (site, group) in sites.iter_mut().zip(&groups) {
+            let counts = sum(&counters, group);
+            site.executed = group.iter().map(|raw| raw.executed).sum();
+            site.encoding = group[0].encoding;
+            site.counters = row(&keys, &counts);
+            site.energy_pj = energy_table(self.tariff.apply(&counts), false);
         }
+        let stacks = self.config.stacks.then(|| stacks::stacks(&names, counted, &sites, &groups));
+        let chains_overflowed = counted.chains.overflowed;
 
-        // mW over MHz is nJ a cycle.
-        let per_cycle =
-            Picojoules(1000.0 * self.tariff.leakage_mw / self.config.frequency_mhz as f64);
-        let (mut energy, mut leakage) = (self.price(&totals), Parts::default());
-        leakage[Part::Leakage as usize] = per_cycle * self.outcome.cycles.0 as f64;
+        let (mut energy, mut leakage) = (self.tariff.apply(&totals), Parts::default());
+        leakage[Part::Leakage as usize] =
+            leaked(self.tariff.leakage_mw, self.config.frequency_mhz, self.outcome.cycles.0);
         energy[Part::Leakage as usize] += leakage[Part::Leakage as usize];
         if self.config.models {
             sites.push(Site {
-                function: "[leakage]".to_owned(),
+                function: LEAKAGE.to_owned(),
                 energy_pj: energy_table(leakage, false),
                 ..Site::default()
             });
@@ -122,16 +118,17 @@ impl Recording<'_> {
         };
         let failed =
             outcome.exits.iter().find_map(|exit| exit.status.filter(|&status| status != 0));
-        let priced = keys.iter().zip(&self.tariff.prices).filter(|(_, price)| !price.is_empty());
-        let by_part = |price: &[(Part, Picojoules)]| {
-            price.iter().map(|(part, energy)| (part.name().into(), energy.0)).collect()
-        };
         let object = |image: &Arc<Image>| ObjectRecord {
             name: image.name.clone(),
             sha256: image.sha256.clone(),
         };
         let mut warnings =
             self.warnings(&totals_of(&totals), raw.iter().any(|site| site.place == OTHER_CODE));
+        if chains_overflowed {
+            warnings.push(
+                "there were very many chains of calls, and the later ones are cut short".to_owned(),
+            );
+        }
         let (contended, forgotten) = machine.contended_lines();
         if forgotten > 0 {
             warnings.push(format!("cores fought over very many lines, and {forgotten} of the quieter ones were forgotten"));
@@ -177,11 +174,7 @@ impl Recording<'_> {
                 .filter(|(key, _)| self.design.uses(key))
                 .map(|(key, value)| (key.into(), value.clone()))
                 .collect(),
-            prices: PriceRecord {
-                table: self.tariff.table.clone(),
-                leakage_mw: self.tariff.leakage_mw,
-                event_pj: priced.map(|(&key, price)| (key.into(), by_part(price))).collect(),
-            },
+            prices: self.tariff.record(),
             plan: self.design.takes_plan().then(|| self.plan.clone()),
             policy: self
                 .design
@@ -196,8 +189,8 @@ impl Recording<'_> {
             snoops_by_core,
             contended_lines: contention::contended_lines(&names, &contended),
             point: Vec::new(),
-            timeline: Default::default(),
-            stacks: None,
+            timeline: outcome.timeline.clone(),
+            stacks,
             sites,
         }
     }
@@ -292,7 +285,7 @@ impl Recording<'_> {
     }
 }
 
-fn violation(names: &Names, finding: &Finding) -> Violation {
+pub(crate) fn violation(names: &Names, finding: &Finding) -> Violation {
     let found = &finding.violation;
     let Site { function, file, line, .. } = names.site(found.place);
     Violation {
@@ -315,7 +308,7 @@ fn crash(names: &Names, program: &str, crash: &Crash) -> String {
     format!("{program} was killed by {} at {}{cause}", crash.signal, names.spot(&crash.at))
 }
 
-fn sleeper(names: &Names, sleeper: &Sleeper) -> String {
+pub(crate) fn sleeper(names: &Names, sleeper: &Sleeper) -> String {
     let variable = sleeper.word.and_then(|word| names.variable(word));
     let variable = variable.map_or(String::new(), |variable| format!(" ({variable})"));
     format!(

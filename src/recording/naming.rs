@@ -1,16 +1,18 @@
 //! Files, functions and source lines for the places of a run.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use frugal_emu::isa::{self, Kind, Xlen};
 use frugal_emu::sites::{self, Location, Place};
-use frugal_kernel::outcome::{Outcome, Spot};
+use frugal_kernel::image::Image;
+use frugal_kernel::outcome::Spot;
 use frugal_toolchain::Symbols;
 
 use crate::Site;
 use crate::report::whereabouts;
 
-pub(super) struct Names<'a> {
+pub(crate) struct Names<'a> {
     /// By object number.
     objects: Vec<(&'a str, Symbols<'a>)>,
     /// Where functions seem to begin, for code that has no symbols.
@@ -19,8 +21,8 @@ pub(super) struct Names<'a> {
 
 impl<'a> Names<'a> {
     /// `sites` are in order.
-    pub fn new(outcome: &'a Outcome, sites: &[&sites::Site], xlen: Xlen) -> Self {
-        let object = |image: &'a Option<std::sync::Arc<frugal_kernel::image::Image>>| match image {
+    pub fn new(images: &'a [Option<Arc<Image>>], sites: &[&sites::Site], xlen: Xlen) -> Self {
+        let object = |image: &'a Option<Arc<Image>>| match image {
             Some(image) => (image.name.as_str(), Symbols::new(&image.bytes)),
             None => ("", Symbols::new(&[])),
         };
@@ -46,7 +48,7 @@ impl<'a> Names<'a> {
             }
         }
         starts.extend(all.into_iter().filter(|here| !reached.contains(here)));
-        Self { objects: outcome.images.iter().map(object).collect(), starts }
+        Self { objects: images.iter().map(object).collect(), starts }
     }
 
     fn object(&self, location: Location) -> Option<&(&'a str, Symbols<'a>)> {

@@ -3,6 +3,7 @@
 pub(crate) mod annotation;
 pub(crate) mod catalogue;
 pub(crate) mod comparison;
+pub(crate) mod machine_file;
 pub(crate) mod page;
 mod snoops;
 pub(crate) mod summary;
@@ -50,24 +51,24 @@ fn source_line(file: &str, line: u32) -> String {
 
 /// Some sites, taken together.
 #[derive(Clone, Copy)]
-struct Sum<'a>(&'a [&'a Site]);
+pub(crate) struct Sum<'a>(pub &'a [&'a Site]);
 
 impl Sum<'_> {
-    fn of(self, count: impl Fn(&Site) -> u64) -> u64 {
+    pub fn of(self, count: impl Fn(&Site) -> u64) -> u64 {
         self.0.iter().fold(0, |sum, site| sum.saturating_add(count(site)))
     }
 
-    fn counters(self, names: &[&str]) -> u64 {
+    pub fn counters(self, names: &[&str]) -> u64 {
         names.iter().fold(0, |sum, name| sum.saturating_add(self.of(|site| site.counter(name))))
     }
 
-    fn energy(self, measure: &str) -> f64 {
+    pub fn energy(self, measure: &str) -> f64 {
         self.0.iter().map(|site| measured(|part| site.energy_pj(part), measure)).sum()
     }
 }
 
 /// One of the [`measures`], from the energies of the parts.
-fn measured(energy: impl Fn(&str) -> f64, measure: &str) -> f64 {
+pub(crate) fn measured(energy: impl Fn(&str) -> f64, measure: &str) -> f64 {
     match measure {
         TRANSLATION => energy(Part::FetchTranslation.name()) + energy(Part::DataTranslation.name()),
         part => energy(part),
@@ -78,7 +79,7 @@ const TLB_LOOKUPS: &[&str] = &["itlb.lookups", "dtlb.lookups"];
 const TLB_MISSES: &[&str] = &["itlb.misses", "dtlb.misses"];
 
 /// The sites of each function and pseudo-site, the dearest in `measure` first.
-fn functions<'a>(result: &'a RunResult, measure: &str) -> Vec<Vec<&'a Site>> {
+pub(crate) fn functions<'a>(result: &'a RunResult, measure: &str) -> Vec<Vec<&'a Site>> {
     let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for site in &result.sites {
         groups.entry((&site.object, &site.function, site.function_address)).or_default().push(site);
@@ -185,7 +186,7 @@ fn compresses_tags(result: &RunResult) -> bool {
 }
 
 /// `fft.rv64 on 4 RV64 cores`
-fn subject(result: &RunResult) -> String {
+pub(crate) fn subject(result: &RunResult) -> String {
     let names: Vec<_> = result.programs.iter().map(|program| printable(&program.name)).collect();
     let (cores, bits) = (result.setting("cores"), 8 * result.xlen.bytes());
     let within = result

@@ -12,7 +12,7 @@ use super::{
     whereabouts,
 };
 use crate::result::TOTAL;
-use crate::{RunResult, Site};
+use crate::{RunResult, Site, Violation};
 
 const LISTED: usize = 5;
 const LONGEST_NAME: usize = 36;
@@ -162,28 +162,32 @@ fn dearest_instructions(result: &RunResult) -> Table {
     table
 }
 
+/// A violation, and then its cause and its history.
+pub(crate) fn violation_lines(found: &Violation) -> Vec<String> {
+    let mut line = format!(
+        "violation: {} on core {} at pc {:#x}{}, address {:#x}: {}",
+        found.kind,
+        found.core,
+        found.pc,
+        whereabouts(&found.function, &found.file, found.line),
+        found.address,
+        found.detail,
+    );
+    if found.count > 1 {
+        line += &format!(" ({} times)", count(found.count));
+    }
+    let mut lines = vec![line];
+    lines.extend(found.cause.iter().map(|cause| format!("  the cause, {cause}")));
+    lines.extend(found.history.iter().map(|event| format!("  that page, {event}")));
+    lines
+}
+
 /// Warnings, problems and violations, a line each.
 pub(crate) fn notices(result: &RunResult) -> Vec<String> {
     let mut lines: Vec<_> =
         result.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
     lines.extend(result.problems.iter().cloned());
-    for found in result.violations.iter().take(LISTED) {
-        let mut line = format!(
-            "violation: {} on core {} at pc {:#x}{}, address {:#x}: {}",
-            found.kind,
-            found.core,
-            found.pc,
-            whereabouts(&found.function, &found.file, found.line),
-            found.address,
-            found.detail,
-        );
-        if found.count > 1 {
-            line += &format!(" ({} times)", count(found.count));
-        }
-        lines.push(line);
-        lines.extend(found.cause.iter().map(|cause| format!("  the cause, {cause}")));
-        lines.extend(found.history.iter().map(|event| format!("  that page, {event}")));
-    }
+    lines.extend(result.violations.iter().take(LISTED).flat_map(violation_lines));
     if let Some(more @ 1..) = result.violations.len().checked_sub(LISTED) {
         lines.push(format!("violations at {more} more instructions are in the --json result"));
     }

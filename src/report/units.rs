@@ -17,7 +17,7 @@ fn scaled(mut value: f64, units: &[&str]) -> String {
     format!("{value:.decimals$} {}", units[unit])
 }
 
-pub(super) fn energy(picojoules: f64) -> String {
+pub(crate) fn energy(picojoules: f64) -> String {
     scaled(picojoules, &["pJ", "nJ", "µJ", "mJ", "J"])
 }
 
@@ -26,7 +26,7 @@ pub(super) fn duration(cycles: u64, megahertz: u64) -> String {
 }
 
 /// `part` as a percentage of `whole`, or a dash if there is no whole.
-pub(super) fn share(part: f64, whole: f64) -> String {
+pub(crate) fn share(part: f64, whole: f64) -> String {
     let percent = 100.0 * part / whole;
     match percent {
         _ if whole == 0.0 => "-".to_owned(),

@@ -24,6 +24,8 @@ use timeline::Timeline;
 pub(crate) const FORMAT: u32 = 1;
 /// The key of the sum in a table of energies.
 pub(crate) const TOTAL: &str = "total";
+/// The pseudo-site that has the static power.
+pub(crate) const LEAKAGE: &str = "[leakage]";
 
 /// Numbers by name. A name that is missing stands for zero.
 pub(crate) type Table<T> = BTreeMap<Cow<'static, str>, T>;
@@ -34,7 +36,7 @@ pub(crate) type Table<T> = BTreeMap<Cow<'static, str>, T>;
 pub(crate) struct Row<T>(Box<[(Cow<'static, str>, T)]>);
 
 impl<T> Row<T> {
-    fn get(&self, name: &str) -> Option<&T> {
+    pub fn get(&self, name: &str) -> Option<&T> {
         self.0.iter().find(|(known, _)| known == name).map(|(_, value)| value)
     }
 
@@ -261,6 +263,10 @@ figures!(Site, RunResult);
 impl Site {
     pub(crate) fn is_instruction(&self) -> bool {
         !self.object.is_empty()
+    }
+
+    pub(crate) fn is_leakage(&self) -> bool {
+        !self.is_instruction() && self.function == LEAKAGE
     }
 }
 

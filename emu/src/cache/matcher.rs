@@ -85,8 +85,8 @@ pub enum FirstTouch {
     Count(Option<Counter>),
 }
 
-/// Per-cache hardware that decides hits and misses. Only [`Self::fares`] and [`Self::filled`] are
-/// called while it is off.
+/// Per-cache hardware that decides hits and misses. Only [`Self::fares`], [`Self::mask`] and
+/// [`Self::filled`] are called while it is off.
 pub trait TagMatcher: Any + Send {
     /// Whether [`Self::class`] can differ from frame to frame.
     fn has_classes(&self) -> bool {
@@ -95,6 +95,9 @@ pub trait TagMatcher: Any + Send {
 
     /// The fares of [`Class::Usual`] and [`Class::Special`]; `None` while it is off.
     fn fares(&self) -> Option<[Fare; 2]>;
+
+    /// The tag bits that it compares; `None` while it is off.
+    fn mask(&self) -> Option<u64>;
 
     /// How it learns of a page.
     fn first_touch(&self) -> FirstTouch;

@@ -6,7 +6,7 @@
 
 use std::cell::Cell;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::handlers::{self, Handler};
 use super::replay::Mode;
@@ -17,6 +17,7 @@ use crate::isa::{self, Class, Insn, Kind};
 use crate::memory::{FareId, FareIds, Memory};
 use crate::mmu::Remembered;
 use crate::sites::{Location, Place, SiteId};
+use crate::stacks::Chain;
 
 const LONGEST_BLOCK: u8 = 64;
 const STARTS_PER_PAGE: usize = PAGE_SIZE as usize / 2;
@@ -87,7 +88,15 @@ pub(super) struct Sight {
     pub page: Page,
     pub view: ViewId,
     pub counting: bool,
+    pub chain: Chain,
     pub fares: Fares,
+}
+
+/// What is known of instructions besides their bits.
+#[derive(Clone, Copy)]
+pub(super) struct Notes<'a> {
+    pub view: &'a View,
+    pub breakpoints: &'a FxHashSet<VirtAddr>,
 }
 
 /// Op 0 and decoded page 0 stand for "none".
@@ -101,7 +110,7 @@ pub(crate) struct Code {
     starts: Vec<u32>,
     frames: FxHashMap<Frame, FxHashMap<Sight, u32>>,
     dropped_pages: usize,
-    /// No op has been counted more often than this.
+    /// No op has been counted more often than this. It is 0 only if there is nothing to collect.
     pub(super) age: u64,
 }
 
@@ -151,12 +160,12 @@ impl Code {
     pub(super) fn decode(
         &mut self,
         memory: &mut Memory,
-        (view, mode): (&View, Mode),
+        (notes, mode): (Notes, Mode),
         fares: Fares,
         what: Remembered,
         start: VirtAddr,
     ) -> usize {
-        let first = self.push_block(memory, view, fares, what, start);
+        let first = self.push_block(memory, notes, fares, what, start);
         for index in first..self.ops.len() {
             let next = self.ops.get(index + 1).map(|next| &next.insn);
             self.ops[index].run = handler(mode, &self.ops[index].insn, next);
@@ -167,7 +176,7 @@ impl Code {
     fn push_block(
         &mut self,
         memory: &mut Memory,
-        view: &View,
+        Notes { view, breakpoints }: Notes,
         fares: Fares,
         what: Remembered,
         start: VirtAddr,
@@ -206,7 +215,9 @@ impl Code {
             let whole = next.offset + length <= PAGE_SIZE;
             let bits = if whole { memory.ram.number(physical, length) as u32 } else { 0 };
             let insn = isa::decode(bits, config.xlen);
-            if insn.kind.is_system() || view.watches.contains(&pc) {
+            let is_followed = config.stacks && (insn.is_call() || insn.is_return());
+            let is_noted = view.watches.contains(&pc) || breakpoints.contains(&pc);
+            if insn.kind.is_system() || is_followed || is_noted {
                 next.push(self, Insn::bare(Kind::Step), 0);
                 return first;
             }

@@ -21,10 +21,11 @@ pub use view::{View, ViewId};
 use crate::Machine;
 use crate::address::{Access, Frame, PAGE_SIZE, Page, PhysAddr, VirtAddr};
 use crate::cache::Side;
+use crate::debugging::Halt;
 use crate::isa::Kind;
 use crate::memory::Asker;
 use crate::sites::Place;
-use blocks::{Fares, Sight};
+use blocks::{Fares, Notes, Sight};
 use replay::{Position, Stop};
 
 /// Why a core stopped before its turn was over. `pc` is the instruction's own unless noted.
@@ -49,6 +50,8 @@ pub enum Trap {
     Referral(Side, Page, Frame),
     /// The table of an OS-driven snoop filter does not admit this core to the frame.
     Trespass(Page, Frame),
+    /// A debugger's trigger. The instruction has had no effect.
+    Halt(Halt),
 }
 
 /// What a profiler wants to be told.
@@ -102,11 +105,14 @@ impl Machine {
     /// Runs `core` until it traps, until the first boundary at or after tick `until`, or until it
     /// has retired `most` more instructions.
     ///
-    /// Calling again with the same `until` after a watch, a mark, a referral or a trespass continues
-    /// the turn exactly as if there had been no trap.
+    /// Calling again with the same `until` after a watch, a mark, a referral, a trespass or a halt
+    /// continues the turn exactly as if there had been no trap.
     pub fn run(&mut self, core: usize, until: u64, most: u64) -> Option<Trap> {
         self.reservation.take_if(|held| held.core != core);
         self.drop_overwritten_code();
+        if self.config().stacks {
+            self.take_up_chain(core);
+        }
         let last = self.cores[core].clock.retired.saturating_add(most);
         loop {
             let clock = self.cores[core].clock;
@@ -119,7 +125,7 @@ impl Machine {
             let blocks = self.config().shortcuts && grace.is_none() && left > 2 * LONGEST_STRETCH;
             let repeating =
                 self.cores[core].hart.past_watch || self.memory.cores[core].has_admitted();
-            let progress = match blocks && !repeating {
+            let progress = match blocks && !repeating && !self.debugger_needs_steps() {
                 true => {
                     let ticks = LONGEST_REPLAY.min(left - 2 * LONGEST_STRETCH);
                     let safe = clock.now.ticks.saturating_add(ticks);
@@ -134,7 +140,8 @@ impl Machine {
                         trap @ (Trap::Watch
                         | Trap::Mark(_)
                         | Trap::Referral(..)
-                        | Trap::Trespass(..)),
+                        | Trap::Trespass(..)
+                        | Trap::Halt(_)),
                     ),
                     ..,
                 ) => {
@@ -189,14 +196,15 @@ impl Machine {
             data: private.fares[Side::L1d as usize],
         };
         if what.note == 0 {
-            let sight =
-                Sight { page: pc.page(), view, counting: self.memory.sites.counting, fares };
+            let (counting, chain) = (self.memory.sites.counting, self.memory.sites.chain);
+            let sight = Sight { page: pc.page(), view, counting, chain, fares };
             what.note = self.code.page(physical.frame(), sight);
             self.memory.cores[core].itlb.memo.remember(pc, 0, false, what);
         }
         let index = match self.code.block(what.note, pc.offset()) {
             0 => {
-                let seen = (&self.views[view.0], self.mode());
+                let breakpoints = &self.debugging.triggers.breakpoints;
+                let seen = (Notes { view: &self.views[view.0], breakpoints }, self.mode());
                 self.code.decode(&mut self.memory, seen, fares, what, pc)
             }
             index => index,
@@ -234,7 +242,7 @@ impl Machine {
         }
         let outcome = self.perform(&asker, &insn, length);
         self.settle_wait(&asker);
-        if outcome.is_ok() && self.memory.overwritten.is_empty() {
+        if outcome.is_ok() && self.memory.overwritten.is_empty() && !self.halts_for_violation() {
             self.code.ops[at.index].count_one();
             return None;
         }

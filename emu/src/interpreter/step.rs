@@ -59,7 +59,10 @@ impl Port for Modelled<'_> {
 
 impl Machine {
     pub(super) fn step(&mut self, core: usize) -> Progress {
-        self.step_after(core, None)
+        match self.halt(core) {
+            Some(why) => Progress::Trap(Trap::Halt(why)),
+            None => self.step_after(core, None),
+        }
     }
 
     /// `looked_up` is the last of the instruction's lines that a block has already looked up.
@@ -179,7 +182,7 @@ impl Machine {
         self.drop_overwritten_code();
         let done = match outcome {
             Ok(done) => done,
-            Err(trap) => return Progress::Trap(trap),
+            Err(trap) => return self.trap(asker, trap),
         };
         let extra = self.count_retired(asker.site, insn.kind.class(), 1, done.taken.into());
         let state = &mut self.cores[asker.core];
@@ -189,11 +192,21 @@ impl Machine {
         state.hart.past_watch = false;
         self.memory.cores[asker.core].forget_admitted();
         self.delay(asker.core, extra);
+        if self.config().stacks {
+            self.follow(asker.core, asker.place, insn);
+        }
         match done.trap {
-            Some(trap) => Progress::Trap(trap),
+            Some(trap) => self.trap(asker, trap),
             None if done.taken || done.next.page() != asker.pc.page() => Progress::Boundary,
             None => Progress::Within,
         }
+    }
+
+    fn trap(&mut self, asker: &Asker, trap: Trap) -> Progress {
+        if self.config().stacks {
+            self.follow_trap(asker.place);
+        }
+        Progress::Trap(trap)
     }
 
     /// Moves the cycles that `asker` has waited for memory to its clock.

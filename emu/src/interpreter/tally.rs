@@ -56,14 +56,17 @@ impl Machine {
         self.cores[core].hart.pc = pc;
     }
 
-    /// Moves every block's counts to its sites, and drops the blocks. No block may be running.
-    pub(crate) fn settle_counts(&mut self) {
+    /// Moves every block's counts to its sites. No block may be running.
+    pub(crate) fn collect_counts(&mut self) {
+        if std::mem::take(&mut self.code.age) == 0 {
+            return;
+        }
         // An op ran as often as its block was left at it or after it.
         let mut times = 0;
         for index in (0..self.code.ops.len()).rev() {
-            let (op, detail) = (&self.code.ops[index], self.code.details[index]);
+            let op = &self.code.ops[index];
             let (kind, count, row) =
-                (op.insn.kind, u64::from(op.count.get()), op.link.get() as usize);
+                (op.insn.kind, u64::from(op.count.take()), op.link.get() as usize);
             let class = kind.class();
             if op.ends_block() {
                 times = count;
@@ -71,6 +74,7 @@ impl Machine {
                 times += count;
             }
             if times > 0 && !matches!(kind, Kind::NextLine | Kind::NextBlock | Kind::Step) {
+                let detail = self.code.details[index];
                 let taken = if class == Class::Branch { count } else { 0 };
                 self.count_retired(detail.site, class, times, taken);
                 self.count_fetches(index, times);
@@ -78,8 +82,13 @@ impl Machine {
                     self.count_hits(detail, class, times - count, row);
                 }
             }
-            times += detail.left_before;
+            times += std::mem::take(&mut self.code.details[index].left_before);
         }
+    }
+
+    /// The same, and drops the blocks.
+    pub(crate) fn settle_counts(&mut self) {
+        self.collect_counts();
         self.code = Code::new();
         self.memory.forget_fetches();
     }
@@ -98,8 +107,8 @@ impl Machine {
         for (route, times) in
             self.code.routes[row..][..self.memory.routes.count()].iter().enumerate()
         {
-            if times.get() > 0 {
-                self.memory.count_route(site, route, fares, times.get());
+            if let times @ 1.. = times.take() {
+                self.memory.count_route(site, route, fares, times);
             }
         }
     }

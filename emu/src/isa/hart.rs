@@ -4,6 +4,7 @@ use std::ops::{Index, IndexMut};
 
 use super::Xlen;
 use crate::address::VirtAddr;
+use crate::stacks::CallStack;
 
 /// An integer or floating-point register. The two files share one numbering, so `fld` is just
 /// `ld` with another destination.
@@ -47,6 +48,8 @@ pub struct Hart {
     pub fcsr: u8,
     /// The watch on `pc` has been taken, and stays quiet until an instruction retires.
     pub past_watch: bool,
+    /// No register, but it goes where they go. It is empty unless calls are followed.
+    pub calls: CallStack,
     xlen: Xlen,
     /// [`Xlen::mask`], kept because every address needs it.
     mask: u64,
@@ -60,6 +63,7 @@ impl Hart {
             pc: VirtAddr(0),
             fcsr: 0,
             past_watch: false,
+            calls: CallStack::default(),
             xlen,
             mask: xlen.mask(),
         }

@@ -150,6 +150,22 @@ impl Insn {
         matches!(self.kind, Kind::Jal | Kind::Jalr) && self.rd.is_link()
     }
 
+    /// If it loads or stores: the distance from `rs1`, and the number of bytes.
+    pub(crate) fn reach(&self) -> Option<(u64, u64)> {
+        use Kind::*;
+        let bytes = match self.kind {
+            Lb | Lbu | Sb => 1,
+            Lh | Lhu | Sh => 2,
+            Lw | Lwu | Flw | Sw => 4,
+            Ld | Sd => 8,
+            kind if matches!(kind.class(), Class::Load | Class::Store) => {
+                return Some((0, self.imm as u64));
+            }
+            _ => return None,
+        };
+        Some((self.imm as u64, bytes))
+    }
+
     /// Whether this load or store takes its address from `sp`.
     pub fn is_based_on_stack(&self) -> bool {
         self.rs1 == Reg::SP

@@ -51,6 +51,10 @@ impl TagMatcher for DynamicTags {
         self.mask.map(|mask| [self.array.fare(mask), self.array.fare(mask)])
     }
 
+    fn mask(&self) -> Option<u64> {
+        self.mask
+    }
+
     fn first_touch(&self) -> FirstTouch {
         FirstTouch::Trap
     }

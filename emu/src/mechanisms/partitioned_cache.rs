@@ -13,6 +13,7 @@ use std::ops::Range;
 
 use crate::cache::{Cache, Class, Fare, Side};
 use crate::checker::{Copy, Holder};
+use crate::config::Config;
 use crate::counters::{Counters, Hardware};
 use crate::energy::{Array, Part::*, Picojoules, Pricer};
 use crate::memory::{Asker, LineAccess, Lookup, Memory, Organisation};
@@ -323,13 +324,18 @@ impl Memory {
     }
 }
 
+/// A partition has fewer sets than the cache, so its tags may need the whole index too.
+pub fn extra_tag_bits(config: &Config) -> u32 {
+    config.l1d.sets.ilog2()
+}
+
 impl Machine {
     /// Makes each L1D one partition. It must be direct-mapped and write-through, and must not have
     /// run yet.
     pub fn install_partitions(&mut self, settings: &Settings) {
         let (counters, config) = (self.register(), self.config().clone());
         assert!(config.l1d.ways == 1 && config.write_through, "the papers' cache");
-        let index_bits = config.l1d.sets.ilog2();
+        let index_bits = extra_tag_bits(&config);
         self.memory.routes.has_classes = true;
         self.organise(index_bits, || {
             Organisation::Partitioned(Box::new(Partitions {

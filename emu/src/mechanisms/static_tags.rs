@@ -166,6 +166,10 @@ impl TagMatcher for StaticTags {
         Some([usual, special])
     }
 
+    fn mask(&self) -> Option<u64> {
+        self.scheme.as_ref().map(|scheme| scheme.mask)
+    }
+
     fn first_touch(&self) -> FirstTouch {
         FirstTouch::Count(self.guard.then(|| self.counters.of(Event::Searches)))
     }

@@ -30,6 +30,11 @@ fn key(asid: u16, page: Page) -> u64 {
     u64::from(asid) << ASID_SHIFT | u64::from(page.0 as u32)
 }
 
+/// Bit 31 of a canonical page number is a copy of the bits that the key left out.
+fn page_of(key: u64) -> Page {
+    Page((key as i32 as u64) << PAGE_BITS >> PAGE_BITS)
+}
+
 impl Tlb {
     pub fn new(geometry: Geometry, random: Random) -> Self {
         Self {
@@ -47,6 +52,12 @@ impl Tlb {
         Some((slot, self.mappings[slot]))
     }
 
+    pub fn entries(&self) -> impl Iterator<Item = (u16, Page, Mapping)> {
+        self.mappings.iter().enumerate().filter_map(|(slot, &mapping)| {
+            self.sets.key(slot).map(|key| ((key >> ASID_SHIFT) as u16, page_of(key), mapping))
+        })
+    }
+
     pub fn fill(&mut self, asid: u16, page: Page, mapping: Mapping) -> usize {
         let slot = self.sets.victim(key(asid, page), |slot| self.memo.last_use(slot));
         self.drop_slot(slot);
@@ -58,8 +69,7 @@ impl Tlb {
 
     pub fn drop_slot(&mut self, slot: usize) {
         if let Some(key) = self.sets.key(slot) {
-            // Bit 31 of a canonical page number is a copy of the bits that the key left out.
-            self.memo.forget(Page((key as i32 as u64) << PAGE_BITS >> PAGE_BITS));
+            self.memo.forget(page_of(key));
             self.sets.empty(slot);
         }
     }

@@ -36,7 +36,7 @@ use std::rc::Rc;
 
 pub(crate) use calls::{AT_FDCWD, CALLS};
 pub(crate) use descriptors::{Descriptors, WorkingDir};
-pub use world::{Access, Host, Input, Output, Streams, World};
+pub use world::{Access, Host, Input, Onlooker, Output, Streams, World};
 
 use crate::errno::*;
 use crate::event::Tid;
@@ -173,6 +173,10 @@ impl Files {
     /// The signal that has interrupted the job, if one has.
     pub fn interruption(&self) -> Option<u8> {
         self.tree.disk.world.0.access.interruption()
+    }
+
+    pub fn report_progress(&self, instructions: u64) {
+        self.tree.disk.world.0.access.onlooker.iter().for_each(|it| it.progress(instructions));
     }
 
     /// Why the job cannot go on, if it cannot.

@@ -58,12 +58,24 @@ impl Console {
         self.world.0.terminals[number]
     }
 
+    /// Keeps the onlooker off the terminal while the guest reads it, or writes `bytes` to it.
+    fn alone<T>(&self, on_terminal: bool, bytes: &[u8], act: impl FnOnce() -> T) -> T {
+        let onlooker = self.world.0.access.onlooker.as_ref().filter(|_| on_terminal);
+        onlooker.inspect(|it| it.make_way());
+        let outcome = act();
+        onlooker.inspect(|it| it.resume(bytes));
+        outcome
+    }
+
     /// Fetches one piece of input, and says whether it was more than an end of file.
     fn fetch(&self, most: u64) -> Result<bool, Errno> {
         let mut cursor = self.cursor.get();
         let access = &self.world.0.access;
         let piece = match &access.input {
-            Input::Inherit => (self.world.0.input.next(&mut cursor, most as usize, access))
+            Input::Inherit => self
+                .alone(self.is_terminal(0), &[], || {
+                    self.world.0.input.next(&mut cursor, most as usize, access)
+                })
                 .map_err(|error| self.world.fail_in_tmpdir(error))?,
             Input::Bytes(bytes) => {
                 let start = cursor as usize;
@@ -113,7 +125,8 @@ impl Console {
         match [&Output::Inherit, &access.output, &access.error][number] {
             _ if !self.visible => Ok(()),
             Output::Discard => Ok(()),
-            Output::Inherit => write_host(host_stream(number), bytes),
+            Output::Inherit => self
+                .alone(self.is_terminal(number), bytes, || write_host(host_stream(number), bytes)),
             Output::Capture(buffer) => {
                 let mut buffer = lock(buffer);
                 let fits = buffer.len() + bytes.len() <= LONGEST_CAPTURE;

@@ -33,6 +33,16 @@ pub enum Output {
     Capture(Arc<Mutex<Vec<u8>>>),
 }
 
+/// One who shows how far a job has come, on the terminal that the guest may also use.
+pub trait Onlooker: std::fmt::Debug + Send + Sync {
+    /// Some pass has run so many more instructions.
+    fn progress(&self, instructions: u64);
+    /// The guest is about to use a standard stream.
+    fn make_way(&self);
+    /// It has done so, and has written this.
+    fn resume(&self, written: &[u8]);
+}
+
 /// What a guest may reach on the host.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
@@ -48,6 +58,8 @@ pub struct Access {
     pub sandbox: Option<Vec<PathBuf>>,
     /// Storing a signal's number here ends every pass early, and in good order.
     pub interrupt: Arc<AtomicUsize>,
+    /// Hears how far the passes have come.
+    pub onlooker: Option<Arc<dyn Onlooker>>,
 }
 
 impl Access {

@@ -6,11 +6,11 @@
 use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 
-use frugal_emu::address::{PAGE_SIZE, Rights};
+use frugal_emu::address::{PAGE_SIZE, Page, Rights};
 
 use super::bodies::{BodyId, Whereabouts};
 use super::{Area, Editor, Vm};
-use crate::event::{Cause, Event};
+use crate::event::{Cause, Event, SpaceId};
 
 /// Identifies a file for as long as it exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -111,6 +111,31 @@ impl Editor<'_> {
     pub(super) fn origin(&self, body: BodyId) -> Option<(Rc<dyn Backing>, u64)> {
         let (object, index) = self.vm.bodies[body].owner?;
         Some((self.vm.objects.all[&object].file.clone()?, index * PAGE_SIZE))
+    }
+
+    /// What a load from each byte of a page would give, whatever its rights. This only looks.
+    pub fn peek_page(&self, space: SpaceId, page: Page) -> Option<Vec<u8>> {
+        let area = self.vm[space].area(page)?;
+        let source = area.object.as_ref().map(|object| (object, area.index(page)));
+        let shared = || {
+            let (object, index) = source?;
+            self.vm.objects.all[&object.id].bodies.get(&index)
+        };
+        let body = self.vm[space].pages.get(&page).or_else(shared).copied();
+        let origin = match body.map(|body| (body, &self.vm.bodies[body].whereabouts)) {
+            Some((_, Whereabouts::Resident(frame))) => {
+                return Some(self.chip.machine.peek(frame.base(), PAGE_SIZE as usize).to_vec());
+            }
+            Some((_, Whereabouts::Swapped(bytes))) => return Some(bytes.to_vec()),
+            Some((body, Whereabouts::Origin)) => self.origin(body),
+            None if source.is_some_and(|(object, index)| index >= object.pages()) => return None,
+            None => {
+                source.and_then(|(object, index)| Some((object.file.clone()?, index * PAGE_SIZE)))
+            }
+        };
+        let mut bytes = vec![0; PAGE_SIZE as usize];
+        origin.inspect(|(file, offset)| file.read_at(*offset, &mut bytes));
+        Some(bytes)
     }
 
     /// Writes a dirty body to its file, if it has one, and makes the next store fault again.

@@ -10,6 +10,14 @@ use crate::event::Tid;
 use crate::outcome::Crash;
 use crate::task::Life;
 
+/// A signal that ends a process.
+pub(crate) struct Blow {
+    pub job: Job,
+    pub thread: Tid,
+    pub number: u8,
+    pub cause: String,
+}
+
 impl Kernel {
     /// Whether a thread has a signal to act on.
     pub(crate) fn has_signal(&self, id: Tid) -> bool {
@@ -59,10 +67,12 @@ impl Kernel {
         let action = self.process(process).signals.action(number);
         self.chip.charge(job, Work::Signal, 1);
         self.abandon_call(id, action.flags & Action::RESTART != 0);
+        let from = self.hart(id).pc;
         if self.push_frame(job, id, signal, action).is_err() {
             let cause = format!("no room on the stack for the handler of {}", name(number));
             return self.kill(job, id, SIGSEGV, cause);
         }
+        self.chip.machine.follow_handler(job.core, from);
         self.move_to_hot_spot(job.core, id, None);
         let own = if action.flags & Action::NODEFER == 0 { bit(number) } else { 0 };
         self.thread(id).signals.blocked |= action.mask | own;
@@ -73,6 +83,13 @@ impl Kernel {
 
     /// Ends the process of a thread with a signal.
     pub(crate) fn kill(&mut self, job: Job, id: Tid, number: u8, cause: String) {
+        if !self.hold_back(Blow { job, thread: id, number, cause: cause.clone() }) {
+            self.strike(Blow { job, thread: id, number, cause });
+        }
+    }
+
+    /// The same, whatever a debugger says.
+    pub(crate) fn strike(&mut self, Blow { job, thread: id, number, cause }: Blow) {
         let hart = self.hart(id).clone();
         let crash =
             Crash { thread: id, signal: name(number), cause, at: self.spot(id, &hart, hart.pc) };

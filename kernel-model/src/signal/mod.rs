@@ -4,6 +4,8 @@ mod deliver;
 mod frame;
 mod send;
 
+pub(crate) use deliver::Blow;
+
 use std::collections::VecDeque;
 
 use frugal_emu::address::VirtAddr;

@@ -119,6 +119,7 @@ fn spawn(call: &mut Call, asked: Cloning) -> Reply {
     saved.set(Reg::A0, 0);
     if given(asked.stack).is_some() {
         saved.set(Reg::SP, asked.stack.0);
+        saved.calls = Default::default();
     }
     if has(CLONE_SETTLS) {
         saved.set(Reg::TP, asked.tls);

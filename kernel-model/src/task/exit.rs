@@ -52,6 +52,7 @@ impl Kernel {
         self.undo_semaphores(job.core, id);
         self.collect_segments(job);
         self.emit(job.core, Event::Exit { process: id, status });
+        self.note_end(id, status);
         let process = self.process(id);
         (process.life, process.news, process.borrows_space) = (Life::Zombie, Some(status), false);
         process.launch = process.launch.without_strings().into();

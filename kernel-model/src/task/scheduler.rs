@@ -69,6 +69,7 @@ impl Kernel {
                 self.count_running_time(core);
                 self.scheduler.seats[core].thread = None;
                 self.scheduler.idle |= 1 << core;
+                self.chip.timeline.mark(&self.chip.machine, core, "idle", String::new());
             }
             State::Ready(_) => self.scheduler.queue.retain(|&queued| queued != id),
             State::Blocked(..) => self.stop_waiting(id),

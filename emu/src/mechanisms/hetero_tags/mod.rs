@@ -172,7 +172,7 @@ impl HeteroTags {
 }
 
 /// What a line of the L1D needs beyond a physical tag.
-fn extra_tag_bits(config: &Config, settings: &Settings) -> u32 {
+pub fn extra_tag_bits(config: &Config, settings: &Settings) -> u32 {
     config.paging().page_bits().saturating_sub(config.frame_bits()) + pid_bits(settings) + LINE_BITS
 }
 
