@@ -126,18 +126,6 @@ fn a_wrong_machine_or_price_file_is_refused_with_its_line() {
 }
 
 #[test]
-fn a_machine_file_may_be_saved_as_windows_saves_it() {
-    let text = "\u{feff}cores = 2\r\n[l1d]\r\nsize = \"8 KiB\"\r\n";
-    let wide = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-    for bytes in [text.as_bytes().to_vec(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)] {
-        let folder = Folder::new();
-        folder.write("machine.toml", bytes);
-        let (_, result) = folder.measure("--machine machine.toml --max-instructions 1", "fir", "");
-        assert_eq!([&result.0["config"]["cores"], &result.0["config"]["l1d.size"]], [2, 8192]);
-    }
-}
-
-#[test]
 fn a_crash_names_its_signal_function_and_line() {
     let cases = [
         (

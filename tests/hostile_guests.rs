@@ -3,16 +3,11 @@
 
 mod common;
 
-use common::{Folder, Run, Target, build_text, repository};
+use common::{Folder, Run, Target, build_text, mutate, repository, seeds};
 use frugal_emu::random::Random;
 
 const CONFINED: &str =
     "run -q --sandbox --dir . --memory 2M --set kernel.swap=2M --set kernel.max_threads=20";
-
-/// `FRUGAL_SEEDS` makes the search longer.
-fn seeds(usual: u64) -> std::ops::Range<u64> {
-    0..std::env::var("FRUGAL_SEEDS").map_or(usual, |seeds| seeds.parse().unwrap())
-}
 
 /// A guest may exit with any status, so only the result file or the message shows a clean end.
 #[track_caller]
@@ -20,20 +15,6 @@ fn ended_cleanly(folder: &Folder, run: &Run, case: &str) {
     let finished = std::fs::remove_file(folder.path("result.json")).is_ok();
     assert!(!run.stderr.contains("panicked") && (finished || run.status == 125), "{case}: {run:?}");
     assert!(!run.stderr.contains("violation:"), "{case}: {}", run.stderr);
-}
-
-fn mutate(bytes: &[u8], random: &mut Random, within: usize) -> Vec<u8> {
-    let mut bytes = bytes.to_vec();
-    for _ in 0..1 + random.draw() % 6 {
-        let (at, dice) = (random.draw() as usize % within.min(bytes.len()), random.draw());
-        match dice % 4 {
-            0 => bytes[at] ^= 1 << ((dice >> 8) % 8),
-            1 => bytes[at] = b"\0\xff\x7f\x80-9.\"e"[(dice >> 8) as usize % 9],
-            2 => bytes[at..].iter_mut().take(8).for_each(|byte| *byte = 0xff),
-            _ => bytes[at] = (dice >> 8) as u8,
-        }
-    }
-    bytes
 }
 
 #[test]

@@ -110,6 +110,11 @@ impl Kernel {
         });
         match (next, tick) {
             (_, Some(tick)) if self.timers.next() <= tick => {
+                if next.is_none() {
+                    // The work before a long sleep must not be spread over it.
+                    let ticks = (0..self.config().cores).map(|core| self.now(core).ticks).max();
+                    self.sample_if_due(self.latest() + Cycles(tick.saturating_sub(ticks.unwrap_or(0))));
+                }
                 let core = next.map_or(0, |(_, core)| core);
                 self.fire_timers(core, tick);
                 self.wake_for_files(core);
@@ -134,6 +139,13 @@ impl Kernel {
         (0..self.config().cores).map(|core| self.now(core).cycles).max().unwrap_or_default()
     }
 
+    fn sample_if_due(&mut self, now: Cycles) {
+        if self.config().models && self.chip.timeline.is_due(&self.chip.machine, now) {
+            let times = [self.interest.origin, self.latest(), self.counted_cycles()];
+            self.chip.timeline.sample(&mut self.chip.machine, times);
+        }
+    }
+
     /// For how long counts have been kept so far.
     pub fn counted_cycles(&self) -> Cycles {
         self.interest.cycles(self.latest())
@@ -150,11 +162,7 @@ impl Kernel {
         let Some(thread) = self.scheduler.seats[core].thread else {
             return;
         };
-        let now = self.now(core).cycles;
-        if self.config().models && self.chip.timeline.is_due(&self.chip.machine, now) {
-            let times = [self.interest.origin, self.latest(), self.counted_cycles()];
-            self.chip.timeline.sample(&mut self.chip.machine, times);
-        }
+        self.sample_if_due(self.now(core).cycles);
         let slot = Slot { core, thread, process: self.threads[&thread].process, until: 0 };
         if !self.resume(core, thread) {
             return self.end_turn(slot);

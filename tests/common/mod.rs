@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
+use frugal_emu::random::Random;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -40,6 +41,37 @@ static TOOLS: LazyLock<PathBuf> = LazyLock::new(|| {
     let printed = Run::of(Command::new(repository("scripts/install-tools")).arg("--path"), b"");
     PathBuf::from(printed.succeeded().stdout.trim())
 });
+
+/// A program that `scripts/install-tools` puts in its own folder.
+pub fn tool(name: &str) -> PathBuf {
+    TOOLS.join(name)
+}
+
+/// `FRUGAL_SEEDS` makes a search longer.
+pub fn seeds(usual: u64) -> std::ops::Range<u64> {
+    0..std::env::var("FRUGAL_SEEDS").map_or(usual, |seeds| seeds.parse().unwrap())
+}
+
+/// `bytes`, with a few of the first `within` damaged.
+pub fn mutate(bytes: &[u8], random: &mut Random, within: usize) -> Vec<u8> {
+    let mut bytes = bytes.to_vec();
+    for _ in 0..1 + random.draw() % 6 {
+        let (at, dice) = (random.draw() as usize % within.min(bytes.len()), random.draw());
+        match dice % 4 {
+            0 => bytes[at] ^= 1 << ((dice >> 8) % 8),
+            1 => bytes[at] = b"\0\xff\x7f\x80-9.\"e"[(dice >> 8) as usize % 9],
+            2 => bytes[at..].iter_mut().take(8).for_each(|byte| *byte = 0xff),
+            _ => bytes[at] = (dice >> 8) as u8,
+        }
+    }
+    bytes
+}
+
+/// Checks that two figures differ by no more than rounding.
+#[track_caller]
+pub fn assert_near(a: f64, b: f64, case: &str) {
+    assert!((a - b).abs() <= 1e-9 * a.abs().max(b.abs()), "{a} is not {b}: {case}");
+}
 
 /// Builds a file under `tests/programs`.
 pub fn build(name: &str, target: Target, flags: &[&str]) -> PathBuf {

@@ -2,3 +2,9 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod damaged;
+mod debugger;
+mod exports;
+mod habits;
+mod repricing;
+mod timeline;
