@@ -160,7 +160,7 @@ fn stopping_and_looking_change_no_count() {
     let options = "--with dtt+dynamic-tags --set quantum=200";
     let session = Server::new(options, "fft.rv32", "").debug(
         "break six_step_fft; continue; continue; delete; stepi 300; thread apply all backtrace; x/2000x $sp-4000; \
-         monitor energy; monitor tlb; awatch -location *(int *)&data; continue; delete; continue",
+         monitor energy; monitor tlb; awatch -location spectrum[3][5].re; continue; delete; continue",
     );
     let (session, alone) = (
         session.showed(&["Breakpoint 1, ", "Value = ", "exited normally"]),
