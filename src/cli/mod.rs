@@ -31,7 +31,7 @@ use arguments::{Command, CommandLine, JobOptions, MachineOptions, RunOptions};
 use exports::ExportOptions;
 use interruption::Interruption;
 use progress::Progress;
-use suspicions::{warn_of_divergence, warn_of_moved_faults, warn_of_unused};
+use suspicions::{warn_of_caveats, warn_of_unused};
 
 const CANNOT: u8 = 125;
 const DEMO: &str = "fft";
@@ -225,8 +225,7 @@ fn compare(
     say_notices(&results);
     let interrupted = experiment.access.interruption().is_some();
     if !interrupted {
-        warn_of_divergence(&results);
-        warn_of_moved_faults(&results);
+        warn_of_caveats(&results);
     }
     let violated = results.iter().any(|result| !result.violations.is_empty());
     let outcome = (

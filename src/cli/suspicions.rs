@@ -1,6 +1,7 @@
 //! Warnings of what is most likely a slip, or makes a comparison unfair.
 
 use super::say;
+use crate::report::comparison::caveats;
 use crate::{Design, Experiment, RunResult};
 
 /// A setting or a plan that no design reads is most likely a slip.
@@ -22,47 +23,6 @@ pub(super) fn warn_of_unused(experiment: &Experiment, designs: &[Design]) {
     }
 }
 
-/// Designs can be compared only on the same work.
-pub(super) fn warn_of_divergence(results: &[RunResult]) {
-    /// A store-conditional that fails under one design may succeed under another.
-    const ONE_IN: u64 = 10_000;
-    let statuses =
-        |result: &RunResult| -> Vec<_> { result.programs.iter().map(|it| it.status).collect() };
-    let in_step = |result: &RunResult| {
-        let clock = result.config.get("clock");
-        result.region_of_interest.is_none()
-            && clock.is_some_and(|it| serde_json::json!(it) == "instructions")
-    };
-    let first = &results[0];
-    for result in &results[1..] {
-        let what = if statuses(result) != statuses(first) {
-            "exit status"
-        } else if in_step(first)
-            && in_step(result)
-            && result.instructions.abs_diff(first.instructions) > first.instructions / ONE_IN
-        {
-            "count of instructions"
-        } else {
-            continue;
-        };
-        say(&format!(
-            "frugal: warning: the guest's {what} differs between {} and {}, so they did not do the same work\n",
-            first.design, result.design
-        ));
-    }
-}
-
-/// Pages that are pinned before a region of interest take no faults in it, which looks like a saving.
-pub(super) fn warn_of_moved_faults(results: &[RunResult]) {
-    let faults = |result: &RunResult| result.counters.get("kernel.page_faults").copied();
-    let first = &results[0];
-    for result in results.iter().filter(|result| result.region_of_interest.is_some()) {
-        if let Some((old, new)) = faults(first).zip(faults(result)).filter(|(old, new)| new < old) {
-            say(&format!(
-                "frugal: warning: the region of interest has {old} page faults under {} and {new} under {}; \
-                 those that only moved out of it are no saving\n",
-                first.design, result.design
-            ));
-        }
-    }
+pub(super) fn warn_of_caveats(results: &[RunResult]) {
+    caveats(results).iter().for_each(|line| say(&format!("frugal: warning: {line}\n")));
 }

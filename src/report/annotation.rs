@@ -1,7 +1,6 @@
 //! Source and disassembly, with counts and energy beside each line.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use frugal_emu::settings::suggest;
 use frugal_toolchain::{Disassembler, Symbols};
@@ -9,12 +8,11 @@ use frugal_toolchain::{Disassembler, Symbols};
 use super::table::Table;
 use super::units::{count, energy, share};
 use super::{
-    Sum, TLB_LOOKUPS, TLB_MISSES, functions, measured, printable, source_line, subject,
+    Sum, TLB_LOOKUPS, TLB_MISSES, functions, measured, printable, source, source_line, subject,
     translated_by,
 };
 use crate::result::TOTAL;
-use crate::text_file::TextFile;
-use crate::{Error, RunResult, Site, benchmarks};
+use crate::{Error, RunResult, Site};
 
 /// What to show.
 pub(crate) struct Selection<'a> {
@@ -105,18 +103,8 @@ impl<'a> Annotator<'a> {
     }
 
     fn source(&mut self, site: &'a Site) -> String {
-        let built_in = benchmarks::find(&site.object).and(benchmarks::source(&site.file));
-        let read = || {
-            Some(Path::new(&site.file))
-                .filter(|path| path.is_file())
-                .and_then(|path| TextFile::read(path).ok())
-        };
-        let lines = self.sources.entry(&site.file).or_insert_with(|| {
-            let text =
-                built_in.map(str::to_owned).or_else(|| Some(read()?.text)).unwrap_or_default();
-            text.lines().map(|line| line.trim().to_owned()).collect()
-        });
-        let text = lines.get((site.line as usize).wrapping_sub(1)).map_or("", String::as_str);
+        let lines = self.sources.entry(&site.file).or_insert_with(|| source::lines(site));
+        let text = lines.get((site.line as usize).wrapping_sub(1)).map_or("", |line| line.trim());
         format!("{}  {text}", source_line(&site.file, site.line))
     }
 

@@ -122,7 +122,7 @@ pub(crate) fn comparison(results: &[RunResult]) -> String {
 
 /// Each design with mechanisms against the first, and against any other that is the same machine
 /// without them: a mechanism that changes a TLB or a cache should not get the credit for that.
-fn matches(results: &[RunResult]) -> Vec<(&RunResult, &RunResult)> {
+pub(super) fn matches(results: &[RunResult]) -> Vec<(&RunResult, &RunResult)> {
     let is_plain = |other: &RunResult, own: &RunResult| {
         other.is_plain()
             && other.config.iter().all(|(key, value)| own.config.get(key) == Some(value))
@@ -135,42 +135,95 @@ fn matches(results: &[RunResult]) -> Vec<(&RunResult, &RunResult)> {
     against.collect()
 }
 
-/// For each of those: the change in the parts that the mechanisms aim at, the change on the whole
-/// machine as a share of the same parts, and that change as a share of the whole.
+pub(super) const SAVING_HEADS: [&str; 6] =
+    ["Design", "against", "aims at", "that alone", "net of all overheads", "whole machine"];
+
+/// One of the [`matches`], under the [`SAVING_HEADS`]: the change in the parts that the mechanisms
+/// aim at, the change on the whole machine as a share of the same parts, and that change as a
+/// share of the whole.
+pub(super) fn saving(own: &RunResult, other: &RunResult) -> [String; 6] {
+    let aimed = |part: &Part| mechanisms(own).any(|mechanism| mechanism.parts().contains(part));
+    let parts: Vec<_> = Part::ALL.into_iter().filter(aimed).map(Part::name).collect();
+    let [old, new] =
+        [other, own].map(|it| parts.iter().map(|part| it.energy_pj(part)).sum::<f64>());
+    let [before, after] = [other, own].map(|it| it.energy_pj(TOTAL));
+    [
+        own.design.clone(),
+        other.design.clone(),
+        parts.join(" + "),
+        change(old, new),
+        change(old, old + after - before),
+        change(before, after),
+    ]
+}
+
+/// A sentence, if `own` spends more than `other` by enough to show in the table.
+pub(super) fn loss(own: &RunResult, other: &RunResult) -> Option<String> {
+    (own.energy_pj(TOTAL) > 1.00005 * other.energy_pj(TOTAL)).then(|| {
+        format!("{} loses: the whole machine spends more than {} does.", own.design, other.design)
+    })
+}
+
 fn savings(results: &[RunResult]) -> String {
     let (mut table, mut verdicts) = (Table::new("<<<>>>"), String::new());
-    table.row([
-        "Design",
-        "against",
-        "aims at",
-        "that alone",
-        "net of all overheads",
-        "whole machine",
-    ]);
+    table.row(SAVING_HEADS);
     let matches = matches(results);
     for &(own, other) in &matches {
-        let aimed = |part: &Part| mechanisms(own).any(|mechanism| mechanism.parts().contains(part));
-        let parts: Vec<_> = Part::ALL.into_iter().filter(aimed).map(Part::name).collect();
-        let [old, new] =
-            [other, own].map(|it| parts.iter().map(|part| it.energy_pj(part)).sum::<f64>());
-        let [before, after] = [other, own].map(|it| it.energy_pj(TOTAL));
-        let changes = [change(old, new), change(old, old + after - before), change(before, after)];
-        table.row(
-            [own.design.clone(), other.design.clone(), parts.join(" + ")]
-                .into_iter()
-                .chain(changes),
-        );
-        // By enough to show in the table.
-        if after > 1.00005 * before {
-            verdicts += &format!(
-                "{} loses: the whole machine spends more than {} does.\n",
-                own.design, other.design
-            );
-        }
+        table.row(saving(own, other));
+        verdicts.extend(loss(own, other).map(|sentence| sentence + "\n"));
     }
     match (matches.is_empty(), verdicts.is_empty()) {
         (true, _) => String::new(),
         (_, true) => format!("\n{table}"),
         (_, false) => format!("\n{table}\n{verdicts}"),
     }
+}
+
+/// Why the designs may not be comparable, a line for each reason.
+pub(crate) fn caveats(results: &[RunResult]) -> Vec<String> {
+    let Some((first, others)) = results.split_first() else {
+        return Vec::new();
+    };
+    let diverged = others.iter().filter_map(|result| divergence(first, result));
+    diverged.chain(others.iter().filter_map(|result| moved_faults(first, result))).collect()
+}
+
+/// Designs can be compared only on the same work.
+fn divergence(first: &RunResult, result: &RunResult) -> Option<String> {
+    /// A store-conditional that fails under one design may succeed under another.
+    const ONE_IN: u64 = 10_000;
+    let statuses =
+        |result: &RunResult| -> Vec<_> { result.programs.iter().map(|it| it.status).collect() };
+    let in_step = |result: &RunResult| {
+        let clock = result.config.get("clock");
+        result.region_of_interest.is_none()
+            && clock.is_some_and(|it| serde_json::json!(it) == "instructions")
+    };
+    let what = if statuses(result) != statuses(first) {
+        "exit status"
+    } else if in_step(first)
+        && in_step(result)
+        && result.instructions.abs_diff(first.instructions) > first.instructions / ONE_IN
+    {
+        "count of instructions"
+    } else {
+        return None;
+    };
+    Some(format!(
+        "the guest's {what} differs between {} and {}, so they did not do the same work",
+        first.design, result.design
+    ))
+}
+
+/// Pages that are pinned before a region of interest take no faults in it, which looks like a saving.
+fn moved_faults(first: &RunResult, result: &RunResult) -> Option<String> {
+    let faults = |result: &RunResult| result.counters.get("kernel.page_faults").copied();
+    let (old, new) = faults(first).zip(faults(result))?;
+    (result.region_of_interest.is_some() && new < old).then(|| {
+        format!(
+            "the region of interest has {old} page faults under {} and {new} under {}; \
+             those that only moved out of it are no saving",
+            first.design, result.design
+        )
+    })
 }

@@ -6,6 +6,7 @@ pub(crate) mod comparison;
 pub(crate) mod machine_file;
 pub(crate) mod page;
 mod snoops;
+mod source;
 pub(crate) mod summary;
 pub(crate) mod table;
 pub(crate) mod units;

@@ -61,7 +61,7 @@ pub(super) fn probes(result: &RunResult) -> String {
     format!("\n{table}")
 }
 
-fn verdict(line: &ContendedLine) -> &'static str {
+pub(super) fn verdict(line: &ContendedLine) -> &'static str {
     match (line.true_sharing, line.false_sharing) {
         (_, 0) => "true sharing",
         (0, _) => "false sharing",
@@ -71,7 +71,7 @@ fn verdict(line: &ContendedLine) -> &'static str {
 }
 
 /// Its variables, or else the kind of memory.
-fn title(line: &ContendedLine) -> String {
+pub(super) fn title(line: &ContendedLine) -> String {
     let whole = |user: &LineUser| {
         Some(user.variable.split('+').next()?.to_owned()).filter(|it| !it.is_empty())
     };

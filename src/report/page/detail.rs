@@ -1,0 +1,165 @@
+//! All that the page holds of one run besides its totals and its sites.
+
+use frugal_emu::energy::Part;
+use serde_json::{Value, json};
+
+use super::clipped;
+use crate::RunResult;
+use crate::report::snoops::{title, verdict};
+use crate::report::summary::MISS_RATES;
+use crate::report::table::shortened;
+use crate::report::units::count;
+use crate::report::{mean_tag_bits, measured, measures, overheads, translated_by, whereabouts};
+use crate::result::timeline::Stretch;
+use crate::result::{ContendedLine, LineUser, TOTAL, Violation};
+
+const LONGEST_LIST: usize = 5000;
+/// Of a plan or a policy's script, in characters.
+const LONGEST_FILE: usize = 100_000;
+
+pub(super) fn of(result: &RunResult) -> Value {
+    let settings = result.config.iter().map(|(key, value)| (key, value.to_string()));
+    let rates = MISS_RATES.map(|(name, misses, accesses)| {
+        let cache = name.to_lowercase();
+        let has_tags = result.tag_widths.contains_key(cache.as_str());
+        json!({
+            "name": name,
+            "accesses": result.counter(accesses),
+            "misses": result.counter(misses),
+            "tag_bits": has_tags.then(|| mean_tag_bits(result, &cache)),
+        })
+    });
+    let mut detail = json!({
+        "version": result.version,
+        "status": result.status,
+        "mechanisms": result.mechanisms,
+        "programs": result.programs,
+        "objects": result.objects,
+        "settings": settings.collect::<Vec<_>>(),
+        "prices": result.prices,
+        "plan": result.plan.as_ref().and_then(|plan| crate::plan_file::to_text(plan).ok()),
+        "policy": result.policy,
+        "region_of_interest": result.region_of_interest,
+        "max_instructions": result.max_instructions,
+        "terminals": result.terminals,
+        "counters": result.counters.iter().collect::<Vec<_>>(),
+        "rates": rates,
+        "translated_by": translated_by(result, |name| result.counter(name)),
+        "overheads": overheads(result),
+        "peak_memory": result.peak_memory,
+        "violations": result.violations.iter().map(violation).collect::<Vec<_>>(),
+        "shared_regions": shared_regions(result),
+        "snoops_by_core": result.snoops_by_core,
+        "seeks_contention": result.seeks_contention(),
+        "contended_lines": result.contended_lines.iter().map(contended).collect::<Vec<_>>(),
+        "timeline": timeline(result),
+    });
+    let mut left_out = Vec::new();
+    bound("", &mut detail, &mut left_out);
+    left_out.truncate(LONGEST_LIST);
+    detail["left_out"] = json!(left_out);
+    detail
+}
+
+/// A script's numbers have only 53 bits.
+fn hex(address: u64) -> String {
+    format!("{address:#x}")
+}
+
+fn violation(found: &Violation) -> Value {
+    json!({
+        "kind": found.kind,
+        "count": found.count,
+        "core": found.core,
+        "pc": hex(found.pc),
+        "whereabouts": clipped(&whereabouts(&found.function, &found.file, found.line)),
+        "address": hex(found.address),
+        "detail": found.detail,
+        "history": found.history,
+        "cause": found.cause,
+    })
+}
+
+/// A row for each mapping.
+fn shared_regions(result: &RunResult) -> Vec<Value> {
+    let rows = result.shared_regions.iter().flat_map(|region| {
+        region.mappings.iter().map(|mapping| {
+            json!({
+                "name": clipped(&region.name),
+                "size": region.bytes,
+                "process": mapping.process,
+                "address": hex(mapping.address),
+                "bytes": mapping.bytes,
+                "rights": mapping.rights,
+                "cores": mapping.cores,
+            })
+        })
+    });
+    rows.collect()
+}
+
+fn contended(line: &ContendedLine) -> Value {
+    let user = |user: &LineUser| {
+        let mut row = json!(user);
+        row["address"] = json!(hex(user.address));
+        row
+    };
+    json!({
+        "process": line.process,
+        "address": hex(line.address),
+        "title": clipped(&title(line)),
+        "verdict": verdict(line),
+        "true_sharing": line.true_sharing,
+        "false_sharing": line.false_sharing,
+        "users": line.users.iter().map(user).collect::<Vec<_>>(),
+    })
+}
+
+fn timeline(result: &RunResult) -> Value {
+    let stretch = |stretch: &Stretch| {
+        let power = |name: &str| {
+            let parts = Part::ALL.into_iter().zip(stretch.milliwatts);
+            parts.filter(|(part, _)| name == TOTAL || part.name() == name).map(|it| it.1).sum()
+        };
+        let milliwatts: Vec<_> = measures().into_iter().map(|it| measured(power, it)).collect();
+        json!({"start": stretch.start, "end": stretch.end, "milliwatts": milliwatts})
+    };
+    let timeline = &result.timeline;
+    json!({
+        "stretches": result.stretches().iter().map(stretch).collect::<Vec<_>>(),
+        "nanoseconds_per_cycle": result.nanoseconds(1),
+        "counted_cycles": timeline.counted_cycles,
+        "tag_lookups": timeline.tag_lookups,
+        "tag_bits": timeline.tag_bits,
+        "events": timeline.events,
+        "milestones": timeline.milestones.iter().take(LONGEST_LIST).collect::<Vec<_>>(),
+        "milestones_left_out": timeline
+            .milestones_left_out
+            .saturating_add(timeline.milestones.len().saturating_sub(LONGEST_LIST) as u64),
+    })
+}
+
+/// Cuts every long list and text in `value`, and says which.
+fn bound(name: &str, value: &mut Value, left_out: &mut Vec<String>) {
+    let mut note = |most: usize, what| {
+        let (name, most) = (clipped(&name.replace('_', " ")), count(most as u64));
+        left_out.push(format!("Only the first {most} {what} of “{name}” are here."));
+    };
+    match value {
+        Value::String(text) if text.chars().count() > LONGEST_FILE => {
+            *text = shortened(text, LONGEST_FILE);
+            note(LONGEST_FILE, "characters");
+        }
+        Value::Array(items) => {
+            if items.len() > LONGEST_LIST {
+                items.truncate(LONGEST_LIST);
+                note(LONGEST_LIST, "entries");
+            }
+            items.iter_mut().for_each(|item| bound(name, item, left_out));
+        }
+        Value::Object(fields) => {
+            fields.iter_mut().for_each(|(name, field)| bound(name, field, left_out));
+        }
+        _ => {}
+    }
+}
