@@ -12,7 +12,7 @@ function drawBars(drawing, rows, title, show = energy) {
   const reach = (row, sign) => sumOf(row.pieces, piece => (piece.value * sign > 0 ? piece.value : 0));
   const [low, high] = [Math.min(0, minOf(rows, row => reach(row, -1))), Math.max(0, maxOf(rows, row => reach(row, 1)))];
   const scale = axis(low * 1.03, high * 1.03, ENERGY_UNITS, (right - left) / 55, true);
-  const pitch = Math.max(26, 14 * maxOf(names, lines => lines.length) + 8);
+  const pitch = Math.max(28, 14 * maxOf(names, lines => lines.length) + 8);
   const [top, bottom] = [drawing.y, drawing.y + rows.length * pitch + 4];
   const x = drawing.xAxis(scale, [left, right], [top, bottom], title);
 

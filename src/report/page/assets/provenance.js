@@ -29,7 +29,7 @@ function provenanceSection() {
       ['Point', pointName(run.point)],
       ['Mechanisms', detail.mechanisms.join(' + ') || 'none'],
       ['Policy', detail.policy?.name],
-      [`Unlike the reference`, mono(differing.map(([key, value]) => `${key}=${value}`).join(' '))],
+      ['Unlike the reference', mono(differing.map(([key, value]) => `${key}=${value}`).join(' '))],
       ['Prices', run.has_models && `${run.prices}, with ${power(detail.prices.leakage_mw)} of leakage`],
       ['Region of interest', detail.region_of_interest],
       ['Instruction limit', detail.max_instructions !== null && count(detail.max_instructions)],
