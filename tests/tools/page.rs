@@ -153,7 +153,7 @@ fn timeline_matches(browser: &mut Browser, result: &Measured) {
 fn charts_stand_alone(browser: &mut Browser, result: &Measured) {
     let dark = json!({"features": [{"name": "prefers-color-scheme", "value": "dark"}]});
     browser.call("Emulation.setEmulatedMedia", dark);
-    browser.evaluate("new Promise(done => requestAnimationFrame(done))");
+    browser.wait_until("document.documentElement.dataset.theme == 'dark'");
     assert_ne!(browser.each("#energy-by-part rect", "it.getAttribute('fill')"), ["#ffffff"]);
 
     let svg = browser.save("energy-by-part");
@@ -196,7 +196,7 @@ fn a_page_shows_the_figures_of_its_result() {
 
     let phone = json!({"width": 380, "height": 700, "deviceScaleFactor": 1, "mobile": false});
     browser.call("Emulation.setDeviceMetricsOverride", phone);
-    browser.evaluate("new Promise(done => requestAnimationFrame(done))");
+    browser.wait_until("document.querySelector('.plot svg').clientWidth < 380");
     assert_eq!(browser.each("html, .plot", "it.scrollWidth > it.clientWidth"), [false; 3]);
 }
 

@@ -109,13 +109,19 @@ impl Browser {
         self.events.clear();
         let url = format!("file://{}", folder.path(name).display());
         self.call("Page.navigate", json!({"url": url}));
-        let loaded = "new Promise(done => document.readyState == 'complete' ? done() : onload = () => done())";
-        self.evaluate(loaded);
+        self.wait_until("document.readyState == 'complete'");
         assert_eq!(self.count("main"), 1);
     }
 
     #[track_caller]
-    pub fn evaluate(&mut self, expression: &str) -> Value {
+    pub fn wait_until(&mut self, condition: &str) {
+        self.evaluate(&format!(
+            "new Promise(function poll(done) {{ {condition} ? done() : setTimeout(poll, 10, done) }})"
+        ));
+    }
+
+    #[track_caller]
+    fn evaluate(&mut self, expression: &str) -> Value {
         let request = json!({
             "expression": expression, "returnByValue": true, "awaitPromise": true, "userGesture": true,
         });

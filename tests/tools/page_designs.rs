@@ -102,7 +102,7 @@ fn a_sweep_is_bounded_and_compares_only_points_of_one_program() {
             "point": [["program", program], ["size", size.to_string()], ["ways", ways.to_string()]],
             "ending": "finished", "problems": [], "sites": sites,
             // Only those with one way are on the front.
-            "cycles": 1000 - size + ways, "energy_pj": {"total": 100 * size + ways, "core": 100 * size + ways},
+            "cycles": 1000 - 10 * size + ways, "energy_pj": {"total": 100 * size + ways, "core": 100 * size + ways},
         });
         result.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
         result
@@ -124,7 +124,7 @@ fn a_sweep_is_bounded_and_compares_only_points_of_one_program() {
         "header",
         &["123 points", "1 point gave no result", "100 are here in full", "deadlocked"],
     );
-    assert_eq!(browser.rows("#failures"), [["program = c, size = 7", "no such file"]]);
+    assert_eq!(browser.rows("#failures"), [["program=c, size=7", "no such file"]]);
     let remarks: Vec<_> =
         browser.rows("#points").iter().map(|row| row.last().unwrap().clone()).collect();
     // The fourth deadlocked, so the next best of its size takes its place.
@@ -137,10 +137,7 @@ fn a_sweep_is_bounded_and_compares_only_points_of_one_program() {
 
     browser.enter("#program", "b");
     browser.enter("#measure", "total");
-    assert_eq!(
-        browser.each("#reference option", "it.text"),
-        ["size = 1, ways = 1", "size = 2, ways = 1"]
-    );
+    assert_eq!(browser.each("#reference option", "it.text"), ["size=1, ways=1", "size=2, ways=1"]);
     // 100 points share 500,000 sites, which leaves b's first 1,005 without rows of their own.
     browser.shows("#functions", &["1,005 cheapest"]);
     let dearest = &browser.rows("#function-changes")[0];

@@ -17,7 +17,7 @@ const LONGEST_LIST: usize = 5000;
 /// Of a plan or a policy's script, in characters.
 const LONGEST_FILE: usize = 100_000;
 
-pub(super) fn of(result: &RunResult) -> Value {
+pub(super) fn of(result: &RunResult, most_milestones: usize) -> Value {
     let settings = result.config.iter().map(|(key, value)| (key, value.to_string()));
     let rates = MISS_RATES.map(|(name, misses, accesses)| {
         let cache = name.to_lowercase();
@@ -52,7 +52,7 @@ pub(super) fn of(result: &RunResult) -> Value {
         "snoops_by_core": result.snoops_by_core,
         "seeks_contention": result.seeks_contention(),
         "contended_lines": result.contended_lines.iter().map(contended).collect::<Vec<_>>(),
-        "timeline": timeline(result),
+        "timeline": timeline(result, most_milestones.min(LONGEST_LIST)),
     });
     let mut left_out = Vec::new();
     bound("", &mut detail, &mut left_out);
@@ -115,14 +115,16 @@ fn contended(line: &ContendedLine) -> Value {
     })
 }
 
-fn timeline(result: &RunResult) -> Value {
+fn timeline(result: &RunResult, most_milestones: usize) -> Value {
     let stretch = |stretch: &Stretch| {
         let power = |name: &str| {
             let parts = Part::ALL.into_iter().zip(stretch.milliwatts);
             parts.filter(|(part, _)| name == TOTAL || part.name() == name).map(|it| it.1).sum()
         };
         let milliwatts: Vec<_> = measures().into_iter().map(|it| measured(power, it)).collect();
-        json!({"start": stretch.start, "end": stretch.end, "milliwatts": milliwatts})
+        let Stretch { start, end, energy, .. } = stretch;
+        let energy: f64 = energy.iter().map(|spent| spent.0).sum();
+        json!({"start": start, "end": end, "energy": energy, "milliwatts": milliwatts})
     };
     let timeline = &result.timeline;
     json!({
@@ -132,10 +134,10 @@ fn timeline(result: &RunResult) -> Value {
         "tag_lookups": timeline.tag_lookups,
         "tag_bits": timeline.tag_bits,
         "events": timeline.events,
-        "milestones": timeline.milestones.iter().take(LONGEST_LIST).collect::<Vec<_>>(),
+        "milestones": timeline.milestones.iter().take(most_milestones).collect::<Vec<_>>(),
         "milestones_left_out": timeline
             .milestones_left_out
-            .saturating_add(timeline.milestones.len().saturating_sub(LONGEST_LIST) as u64),
+            .saturating_add(timeline.milestones.len().saturating_sub(most_milestones) as u64),
     })
 }
 

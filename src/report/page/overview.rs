@@ -19,6 +19,8 @@ const MOST_RUNS: usize = 10_000;
 const MOST_DETAILED: usize = 100;
 /// Sites, times the runs that have them.
 const MOST_SITES: usize = 500_000;
+/// Over all runs.
+const MOST_MILESTONES: usize = 100_000;
 const MOST_NOTICES: usize = 20;
 
 #[derive(Serialize)]
@@ -78,7 +80,8 @@ impl Page {
 
         let mut runs: Vec<_> = results.iter().map(Run::of).collect();
         for &index in &detailed {
-            runs[index].detail = Some(detail::of(&results[index]));
+            runs[index].detail =
+                Some(detail::of(&results[index], MOST_MILESTONES / detailed.len()));
         }
         let has_code =
             |index: &usize| detailed.contains(index) && !results[*index].sites.is_empty();

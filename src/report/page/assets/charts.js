@@ -6,7 +6,7 @@
  */
 function drawBars(drawing, rows, title, show = energy) {
   const { width, theme } = drawing;
-  const names = rows.map(row => wrapped(row.name, width * 0.32, /(?<=, )| (?=\()/).slice(0, 4));
+  const names = rows.map(row => wrapped(row.name, width * 0.32, /(?<=, )| (?=\()/));
   const left = 16 + Math.max(0, maxOf(names.flat(), textWidth));
   const right = width - 16 - Math.max(0, maxOf(rows, row => textWidth(row.label)));
   const reach = (row, sign) => sumOf(row.pieces, piece => (piece.value * sign > 0 ? piece.value : 0));

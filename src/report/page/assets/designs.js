@@ -1,6 +1,6 @@
 // The designs of a comparison, or a sweep's points for one program, side by side.
 
-const MOST_BARS = 24;
+const MOST_BARS = 16;
 const MOST_SERIES = 12;
 const MOST_COLUMNS = 12;
 
@@ -17,13 +17,17 @@ const totalChange = run => (canCompare(view.reference, run) ? change(view.refere
 function designFigures(group) {
   const { reference } = view;
   const shown = charted(group);
-  const remark = drawing => shown.length < group.length &&
+  const briefName = run => nameOf(run, point => point.map(([, value]) => value).join(', '));
+  const remark = drawing => {
+    if (axesOf(shown).length > 0) drawing.remark(`Named by ${axesOf(shown).join(', ')}.`);
+    if (shown.length === group.length) return;
     drawing.remark(`Of ${count(group.length)} ${RUN_NOUN}s: the reference, and the ${shown.length - 1} that spend least.`);
+  };
   const totals = drawing => {
     const parts = PARTS.filter(part => shown.some(run => run.energy[part]));
     drawing.legend(partKeys(drawing.theme, parts));
     drawBars(drawing, shown.map(run => ({
-      name: nameOf(run),
+      name: briefName(run),
       label: energy(run.energy[TOTAL]),
       pieces: partPieces(drawing.theme, parts, part => run.energy[part]),
     })), 'Energy');
@@ -35,12 +39,12 @@ function designFigures(group) {
     const parts = PARTS.filter(part => others.some(run => difference(run, part)));
     drawing.legend([...partKeys(drawing.theme, parts), { name: 'net change', colour: drawing.theme.ink, shape: 3 }]);
     drawBars(drawing, others.map(run => ({
-      name: nameOf(run),
+      name: briefName(run),
       label: totalChange(run),
       net: difference(run, TOTAL),
       pieces: partPieces(drawing.theme, parts, part => difference(run, part)),
     })), 'Change in energy', energyChange);
-    drawing.remark(`Against ${nameOf(reference)}. Percentages are of its total.`);
+    drawing.remark(`Against ${briefName(reference)}. Percentages are of its total.`);
     remark(drawing);
   };
   return columnsOf(
@@ -57,7 +61,7 @@ function tradeOffFigure(group) {
   let [colouredBy, inTime] = [axes[0], false];
   const draw = drawing => {
     const seriesOf = run => {
-      if (colouredBy !== undefined) return `${colouredBy} = ${axisValue(run, colouredBy)}`;
+      if (colouredBy !== undefined) return pointName([[colouredBy, axisValue(run, colouredBy)]]);
       return group.length <= MOST_SERIES ? nameOf(run) : `${RUN_NOUN}s`;
     };
     const names = distinct(group.map(seriesOf));
@@ -71,13 +75,10 @@ function tradeOffFigure(group) {
     }));
     drawScatter(drawing, points, names, inTime ? 'Time' : 'Cycles', inTime ? TIME_UNITS : CYCLE_UNITS);
   };
-  const repaint = set => value => {
-    set(value);
-    node.paint(true);
-  };
   const controls = [
-    axes.length > 1 && chooser('colour-by', 'Colour', axes.map(name => [name, name]), colouredBy, repaint(name => (colouredBy = name))),
-    chooser('across', 'Across', [[false, 'cycles'], [true, 'time']], inTime, repaint(value => (inTime = value))),
+    axes.length > 1 && chooser('colour-by', 'Colour', axes.map(name => [name, name]), colouredBy,
+      name => node.paintAfter(() => (colouredBy = name))),
+    chooser('across', 'Across', [[false, 'cycles'], [true, 'time']], inTime, value => node.paintAfter(() => (inTime = value))),
   ];
   const node = figure({ id: 'energy-against-cycles', title: 'Energy against cycles', draw, controls });
   return node;
@@ -142,7 +143,7 @@ function pointsTable(group) {
     id, head: html('span', { class: 'over-change' }, head), value,
     show: (_, run) => (run.has_models ? beside(run, value, show) : NO_VALUE),
   });
-  const axes = axesOf(group);
+  const axes = axesOf(group).filter(name => group.some(run => axisValue(run, name) !== run.design));
   const remarks = run => [
     ...flaws(run), run === view.reference && 'reference', best.has(run) && 'on the front', run.violation_count === null && 'not checked',
   ].filter(Boolean).join(', ');
@@ -170,8 +171,9 @@ function designsSection() {
   const modelled = group.filter(run => run.has_models);
   const inColumns = !data.is_sweep && group.length <= MOST_COLUMNS;
   const savings = data.savings?.rows.length > 0 && savingsCard(data.savings);
+  const [bars, tradeOff] = modelled.length > 0 ? [designFigures(modelled), tradeOffFigure(modelled)] : [];
   return [
-    modelled.length > 0 && [designFigures(modelled), columnsOf(tradeOffFigure(modelled), savings)],
+    data.is_sweep ? [tradeOff, bars] : [bars, tradeOff && columnsOf(tradeOff, savings)],
     inColumns ? comparisonTables(group) : pointsTable(group),
     failuresCard(),
   ];

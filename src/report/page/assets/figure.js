@@ -3,7 +3,8 @@
 
 const FONT = 'Helvetica, Arial, sans-serif';
 const FONT_SIZE = 12;
-const SAVED_WIDTH = 720;
+/** A saved chart's text is about 6.5 points high in a column of a paper; a wide one's, across the page. */
+const [COLUMN_WIDTH, PAGE_WIDTH] = [460, 920];
 
 // Parts have Paul Tol's muted colours and series have Okabe and Ito's; both suit colour-blind readers.
 const LIGHT = {
@@ -70,7 +71,7 @@ function axis(low, high, units, most, tight = false) {
     [low, high] = [low === 0 ? 0 : low - room, high + room];
   }
   const unit = unitFor(Math.max(-low, high), units);
-  const rough = (high - low) / Math.max(2, most);
+  const rough = (high - low) / Math.max(5, most);
   const step = [1, 2, 5, 10].map(it => it * 10 ** Math.floor(Math.log10(rough))).find(it => it >= rough) || rough;
   const [first, last] = tight ? [Math.ceil(low / step), Math.floor(high / step)] : [Math.floor(low / step), Math.ceil(high / step)];
   const decimals = Math.min(12, Math.max(0, -Math.floor(Math.log10(step / unit.size) + 1e-9)));
@@ -178,7 +179,7 @@ const paintFigures = () => document.querySelectorAll('figure').forEach(node => n
  * A chart with its caption. `draw(drawing)` may be called again, at any width and in any theme.
  * A chart of one run takes it as `of`, and then says what is wrong with it.
  */
-function figure({ id, title, draw, of, controls }) {
+function figure({ id, title, draw, of, controls, savedWidth = COLUMN_WIDTH }) {
   const render = (width, theme) => {
     const drawing = new Drawing(width, theme);
     draw(drawing);
@@ -186,7 +187,7 @@ function figure({ id, title, draw, of, controls }) {
     return drawing;
   };
   const save = () => {
-    const image = render(SAVED_WIDTH, LIGHT).finish(title);
+    const image = render(savedWidth, LIGHT).finish(title);
     const source = `${(of ?? view.run).subject}, at ${(of ?? view.run).prices} prices. Drawn by frugal ${data.version}.`;
     image.prepend(svg('title', {}, xmlText(title)), svg('desc', {}, xmlText(source)));
     const text = `<?xml version="1.0" encoding="UTF-8"?>\n${new XMLSerializer().serializeToString(image)}\n`;
@@ -207,6 +208,10 @@ function figure({ id, title, draw, of, controls }) {
   });
   const button = html('button', { type: 'button', class: 'save', 'aria-label': `Save as SVG: ${title}`, onclick: save }, 'Save SVG');
   const node = html('figure', { id, class: 'card' }, html('figcaption', {}, html('h3', {}, title), controls, button), plot);
+  node.paintAfter = change => {
+    change();
+    node.paint(true);
+  };
   node.paint = (force = false) => {
     const width = Math.max(260, Math.floor(plot.clientWidth));
     if (!force && shown?.width === width && shown.theme === currentTheme()) return;

@@ -20,7 +20,7 @@ const endingOf = run => ENDINGS.get(run.ending) ?? run.ending;
 const isSound = run => flaws(run).length === 0;
 const measureName = (measure = view.measure) => words(measures[measure]);
 const runsOf = program => runs.filter(run => run.program === program);
-const pointName = point => point.map(([axis, value]) => `${axis} = ${value}`).join(', ');
+const pointName = point => point.map(([axis, value]) => `${axis}=${value}`).join(', ');
 
 /** Why a run's figures should not be taken at face value. */
 function flaws(run) {
@@ -29,8 +29,8 @@ function flaws(run) {
 }
 
 /** A name carries its flaws, so that they go wherever it does, saved charts included. */
-function nameOf(run) {
-  const name = run.point.length > 1 ? pointName(run.point.slice(1)) : run.design;
+function nameOf(run, spell = pointName) {
+  const name = run.point.length > 1 ? spell(run.point.slice(1)) : run.design;
   return isSound(run) ? name : `${name} (${flaws(run).join(', ')})`;
 }
 

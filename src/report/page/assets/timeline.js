@@ -1,6 +1,6 @@
 // A run over time: power, enabled tag bits, the kernel's events, and what ran on each core.
 
-const MOST_EVENT_LANES = 24;
+const [FEW_EVENT_LANES, MOST_EVENT_LANES] = [8, 64];
 const MOST_CORE_LANES = 32;
 const MOST_THREAD_KEYS = 8;
 const LANE = 18;
@@ -24,12 +24,16 @@ function coreLanes(milestones, end) {
 
 /** The panels of a timeline, which share an axis of time. */
 class TimelineChart {
-  constructor(drawing, timeline) {
+  constructor(drawing, timeline, eventLanes) {
     const { stretches, nanoseconds_per_cycle: period } = timeline;
     Object.assign(this, { drawing, timeline, stretches, theme: drawing.theme, tips: [] });
     this.kinds = Object.entries(timeline.events).sort((a, b) => sumOf(b[1]) - sumOf(a[1]));
-    const widest = maxOf(this.kinds.slice(0, MOST_EVENT_LANES), ([kind]) => textWidth(words(kind)));
-    const gutter = maxOf(this.kinds, ([, column]) => textWidth(count(sumOf(column))));
+    const rare = this.kinds.length > eventLanes ? this.kinds.slice(eventLanes - 1) : [];
+    this.eventRows = this.kinds.slice(0, this.kinds.length - rare.length);
+    const together = stretches.map((_, index) => sumOf(rare, ([, column]) => column[index] ?? 0));
+    if (rare.length > 0) this.eventRows.push([`${count(rare.length)} other kinds`, together]);
+    const widest = maxOf(this.eventRows, ([kind]) => textWidth(words(kind)));
+    const gutter = maxOf(this.eventRows, ([, column]) => textWidth(count(sumOf(column))));
     this.across = [Math.min(Math.max(64, widest + 14), drawing.width * 0.3), drawing.width - Math.max(14, gutter + 12)];
     [this.start, this.end] = [stretches[0].start, stretches.at(-1).end];
     this.scale = axis(this.start * period, this.end * period, TIME_UNITS, drawing.width / 100, true);
@@ -56,14 +60,15 @@ class TimelineChart {
     const layers = shown.filter(part => stretches.some(it => it.milliwatts[part] > 0));
     const closed = stretches.filter((it, index) => this.timeline.counted_cycles[index] < (it.end - it.start) * 0.99);
     const keys = partKeys(this.theme, layers);
-    if (closed.length > 0) keys.push({ name: 'not wholly in the region of interest', colour: this.theme.grid });
-    const down = this.panel(keys, 190, index => [
+    if (closed.length > 0) keys.push({ name: 'not counted throughout', colour: this.theme.grid });
+    const down = this.panel(keys, 220, index => [
       `total: ${power(stretches[index].milliwatts[TOTAL])}`,
       ...layers.map(part => `${measureName(part)}: ${power(stretches[index].milliwatts[part])}`),
     ]);
-    drawing.path(closed.map(it => box(x(it.start), down[0], x(it.end) - x(it.start), 190)).join(''), { fill: this.theme.grid });
+    drawing.path(closed.map(it => box(x(it.start), down[0], x(it.end) - x(it.start), down[1] - down[0])).join(''), { fill: this.theme.grid });
     const height = (stretch, depth) => sumOf(layers.slice(0, depth), part => stretch.milliwatts[part]);
-    const y = drawing.yAxis(axis(0, maxOf(stretches, it => height(it, layers.length)), POWER_UNITS, 5), this.across, down, 'Power');
+    const scale = axis(0, 1.04 * maxOf(stretches, it => height(it, layers.length)), POWER_UNITS, 7, true);
+    const y = drawing.yAxis(scale, this.across, down, 'Power');
     // Each layer covers the lower part of the one above it, which leaves no seams.
     for (let depth = layers.length; depth > 0; depth -= 1) {
       const steps = stretches.map(it => `V${round(y(height(it, depth)))}H${round(x(it.end))}`).join('');
@@ -75,8 +80,8 @@ class TimelineChart {
     const caches = tagSeries(this.timeline);
     if (caches.length === 0) return;
     const keys = caches.map(({ name }, index) => ({ name, colour: this.theme.series[index % 8], line: { dash: index ? '5 3' : null } }));
-    const down = this.panel(keys, 96, index => caches.map(({ name, means }) => `${name}: ${bits(means[index]) || 'no lookups'}`));
-    const scale = axis(0, 1.05 * maxOf(caches.flatMap(it => it.means), mean => mean || 0), ['bits'], 4);
+    const down = this.panel(keys, 110, index => caches.map(({ name, means }) => `${name}: ${bits(means[index]) || 'no lookups'}`));
+    const scale = axis(0, 1.1 * maxOf(caches.flatMap(it => it.means), mean => mean || 0), ['bits'], 5, true);
     const y = this.drawing.yAxis(scale, this.across, down, 'Enabled tag');
     caches.forEach(({ means }, cache) => {
       const steps = this.stretches.map((it, index) => {
@@ -90,10 +95,9 @@ class TimelineChart {
   }
 
   events() {
-    const { drawing, stretches, x } = this;
-    const kinds = this.kinds.slice(0, MOST_EVENT_LANES);
+    const { drawing, stretches, x, eventRows: kinds } = this;
     if (kinds.length === 0) return;
-    const key = { name: 'OS events: rate, each row to its own scale', colour: this.theme.faint };
+    const key = { name: 'OS events, each row to its own scale', colour: this.theme.faint };
     const [top] = this.panel([key], kinds.length * LANE, index =>
       this.kinds.filter(([, column]) => column[index] > 0).map(([kind, column]) => `${words(kind)}: ${count(column[index])}`));
     kinds.forEach(([kind, column], lane) => {
@@ -125,8 +129,8 @@ class TimelineChart {
         : [{ name: `${count(threads.length)} threads, whose colours repeat`, colour: palette[0] }]),
       lanes.some(lane => lane.hotSpots.length > 0) && { name: 'in a hot-spot', colour: theme.ink, line: {} },
       lanes.some(lane => !lane.marks.every(isWrong)) && { name: 'start, end or load', colour: theme.ink, shape: 0, hollow: true },
-      lanes.some(lane => lane.marks.some(isWrong)) && { name: 'violation', colour: theme.ink, shape: 2 },
-      leftOut > 0 && { name: 'not recorded', colour: theme.grid },
+      lanes.some(lane => lane.marks.some(isWrong)) && { name: 'first of a violation', colour: theme.ink, shape: 2 },
+      leftOut > 0 && { name: 'left out', colour: theme.grid },
     ].filter(Boolean);
     const pitch = LANE + 4;
     const [top, bottom] = this.panel(keys, lanes.length * pitch, (_, atX, depth) => {
@@ -155,7 +159,6 @@ class TimelineChart {
   finish() {
     const { drawing, stretches, timeline: { nanoseconds_per_cycle: period } } = this;
     drawing.xAxis(this.scale, this.across, [this.last[1], this.last[1] + 4], 'Time');
-    if (this.kinds.length > MOST_EVENT_LANES) drawing.remark(`Only the ${MOST_EVENT_LANES} most frequent kinds of event are drawn.`);
     if (this.lanes.length > MOST_CORE_LANES) drawing.remark(`Only the first ${MOST_CORE_LANES} cores are drawn.`);
     drawing.tipAt = (atX, atY) => {
       const panel = this.tips.find(({ down }) => down[0] <= atY && atY <= down[1]);
@@ -187,6 +190,7 @@ const stretchesTable = timeline => table({
     })),
     ...tagSeries(timeline).map(({ name, means }) => ({ id: name, head: `${name} tag`, value: index => means[index], show: bits })),
     { id: 'events', head: 'OS events', value: index => sumOf(Object.values(timeline.events), column => column[index] ?? 0) },
+    measureColumn('energy', 'Energy', index => timeline.stretches[index].energy),
   ],
 });
 
@@ -205,9 +209,9 @@ function timelineSection() {
   const timeline = run.detail?.timeline;
   if (!run.has_models) return note('A run without models has no timeline.');
   if (!timeline?.stretches.length) return note(run.detail ? 'This result holds no timeline.' : ONLY_TOTALS);
-  let shown = PARTS;
+  let [shown, eventLanes] = [PARTS, FEW_EVENT_LANES];
   const draw = drawing => {
-    const chart = new TimelineChart(drawing, timeline);
+    const chart = new TimelineChart(drawing, timeline, eventLanes);
     chart.power(shown);
     chart.tagBits();
     chart.events();
@@ -219,14 +223,18 @@ function timelineSection() {
     [PARTS.filter(part => measures[part].endsWith(data.translation)), data.translation],
     ...PARTS.map(part => [[part], measureName(part)]),
   ];
-  const controls = chooser('power-of', 'Power of', options, shown, parts => {
-    shown = parts;
-    node.paint(true);
-  });
-  const node = figure({ id: 'run-over-time', title: 'Power, tag bits and OS events', draw, of: run, controls });
+  const kinds = [[FEW_EVENT_LANES, 'most frequent'], [MOST_EVENT_LANES, 'every kind']];
+  const controls = [
+    chooser('power-of', 'Power of', options, shown, parts => node.paintAfter(() => (shown = parts))),
+    chooser('event-kinds', 'Events', kinds, eventLanes, lanes => node.paintAfter(() => (eventLanes = lanes))),
+  ];
+  const title = 'Power, tag bits and OS events';
+  const node = figure({ id: 'run-over-time', title, draw, of: run, controls, savedWidth: PAGE_WIDTH });
   return fill(node, {}, [
     note(`Power and tag bits are means over each of ${count(timeline.stretches.length)} stretches, for all cores together.`,
-      timeline.milestones_left_out > 0 && ` The cores' rows stop early: ${counted(timeline.milestones_left_out, 'later milestone')} went unrecorded.`),
+      ' An event’s bar is its rate in the stretch; its total is on the right.',
+      run.detail.region_of_interest && ' Nothing is counted outside the region of interest.',
+      timeline.milestones_left_out > 0 && ` The cores' rows stop early, with ${counted(timeline.milestones_left_out, 'later milestone')} left out.`),
     fold('stretches-fold', 'The stretches, as a table', () => stretchesTable(timeline)),
     fold('milestones-fold', 'The milestones, as a table', () => milestonesTable(timeline)),
   ]);
