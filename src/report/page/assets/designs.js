@@ -19,7 +19,7 @@ function designFigures(group) {
   const shown = charted(group);
   const briefName = run => nameOf(run, point => point.map(([, value]) => value).join(', '));
   const remark = drawing => {
-    if (axesOf(shown).length > 0) drawing.remark(`Named by ${axesOf(shown).join(', ')}.`);
+    if (axesOf(shown).length > 0) drawing.remark(`Labels give ${axesOf(shown).map(name => `“${name}”`).join(', ')}.`);
     if (shown.length === group.length) return;
     drawing.remark(`Of ${count(group.length)} ${RUN_NOUN}s: the reference, and the ${shown.length - 1} that spend least.`);
   };
