@@ -138,7 +138,7 @@ function listings(costs, owner, wanted) {
       modelled && [
         { id: 'executed', head: 'Executed', value: row => costs.row(row).executed },
         { id: 'misses', head: 'TLB misses', value: row => costs.row(row).misses },
-        textColumn('ways', 'Data translated by', row => costs.row(row).ways),
+        textColumn('ways', 'Translated by', row => costs.row(row).ways),
       ],
     ].flat(),
   });

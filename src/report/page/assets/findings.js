@@ -71,7 +71,7 @@ function sharingSection() {
     : note('Nothing was mapped as shared. Threads of one process share its memory without such a mapping.'));
   const probes = snoops.some(core => core.probes + core.dropped > 0) && card('Snoop probes at each core', snoopsTable(snoops));
   return [
-    regions.length > 0 ? [shared, probes] : columnsOf(shared, probes),
+    columnsOf(shared, probes),
     (detail.seeks_contention || lines.length > 0) && card('Contended lines', lines.length > 0 ? contendedLines(lines)
       : note("No core had to fetch a line again that another's store had taken.")),
   ];

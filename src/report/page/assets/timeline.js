@@ -60,12 +60,13 @@ class TimelineChart {
     const layers = shown.filter(part => stretches.some(it => it.milliwatts[part] > 0));
     const closed = stretches.filter((it, index) => this.timeline.counted_cycles[index] < (it.end - it.start) * 0.99);
     const keys = partKeys(this.theme, layers);
-    if (closed.length > 0) keys.push({ name: 'not counted throughout', colour: this.theme.grid });
+    if (closed.length > 0) keys.push({ name: 'region of interest closed, at least in part', colour: this.theme.ink, line: { dash: '2 3' } });
     const down = this.panel(keys, 220, index => [
       `total: ${power(stretches[index].milliwatts[TOTAL])}`,
       ...layers.map(part => `${measureName(part)}: ${power(stretches[index].milliwatts[part])}`),
     ]);
-    drawing.path(closed.map(it => box(x(it.start), down[0], x(it.end) - x(it.start), down[1] - down[0])).join(''), { fill: this.theme.grid });
+    drawing.path(closed.map(it => `M${round(x(it.start))},${down[0]}H${round(x(it.end))}`).join(''),
+      { stroke: this.theme.ink, 'stroke-width': 2, 'stroke-dasharray': '2 3' });
     const height = (stretch, depth) => sumOf(layers.slice(0, depth), part => stretch.milliwatts[part]);
     const scale = axis(0, 1.04 * maxOf(stretches, it => height(it, layers.length)), POWER_UNITS, 7, true);
     const y = drawing.yAxis(scale, this.across, down, 'Power');
@@ -232,8 +233,8 @@ function timelineSection() {
   const node = figure({ id: 'run-over-time', title, draw, of: run, controls, savedWidth: PAGE_WIDTH });
   return fill(node, {}, [
     note(`Power and tag bits are means over each of ${count(timeline.stretches.length)} stretches, for all cores together.`,
-      ' An event’s bar is its rate in the stretch; its total is on the right.',
-      run.detail.region_of_interest && ' Nothing is counted outside the region of interest.',
+      " An event's bar is its rate in the stretch; its total is on the right.",
+      run.detail.region_of_interest && ' No energy is counted outside the region of interest.',
       timeline.milestones_left_out > 0 && ` The cores' rows stop early, with ${counted(timeline.milestones_left_out, 'later milestone')} left out.`),
     fold('stretches-fold', 'The stretches, as a table', () => stretchesTable(timeline)),
     fold('milestones-fold', 'The milestones, as a table', () => milestonesTable(timeline)),
