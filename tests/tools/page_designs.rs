@@ -111,6 +111,12 @@ fn a_sweep_is_bounded_and_compares_only_points_of_one_program() {
     let mut results: Vec<_> =
         grid.map(|(size, ways)| point("a", size, ways, sites("a", 3, size))).collect();
     results.extend([1, 2].map(|size| point("b", size, 1, sites("b", 6005, size))));
+    for (size, ways, design) in [(1, 0, "baseline"), (2, 0, "baseline"), (2, 50, "dtt")] {
+        let mut result = point("d", size, ways, json!([]));
+        result["point"][2] = json!(["design", design]);
+        result["design"] = json!(design);
+        results.push(result);
+    }
     results[3]["ending"] = json!("deadlock");
     results[119]["sites"] = json!([]);
     let failures = json!([{"point": [["program", "c"], ["size", "7"]], "error": "no such file"}]);
@@ -122,7 +128,7 @@ fn a_sweep_is_bounded_and_compares_only_points_of_one_program() {
 
     browser.shows(
         "header",
-        &["123 points", "1 point gave no result", "100 are here in full", "deadlocked"],
+        &["126 points", "1 point gave no result", "100 are here in full", "deadlocked"],
     );
     assert_eq!(browser.rows("#failures"), [["program=c, size=7", "no such file"]]);
     let remarks: Vec<_> =
@@ -134,6 +140,10 @@ fn a_sweep_is_bounded_and_compares_only_points_of_one_program() {
     browser.click("#points .link");
     assert_eq!(browser.text("#tile-energy strong"), "4.003 nJ");
     browser.shows("#functions", &["only the totals"]);
+
+    browser.enter("#program", "d");
+    // The dearest is still first.
+    assert_eq!(browser.rows("#points")[0][..4], ["dtt", "2", "250.0 pJ | +150.0%", "+25.0%"]);
 
     browser.enter("#program", "b");
     browser.enter("#measure", "total");

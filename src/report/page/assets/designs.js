@@ -58,7 +58,7 @@ const axesOf = group => distinct(group.flatMap(run => run.point.slice(1).map(([n
 function tradeOffFigure(group) {
   const valuesOf = name => distinct(group.map(run => axisValue(run, name)));
   const axes = axesOf(group).filter(name => valuesOf(name).length > 1 && valuesOf(name).length <= MOST_SERIES);
-  let [colouredBy, inTime] = [axes[0], false];
+  let [colouredBy, inTime] = [axes.find(name => name === 'design') ?? axes[0], false];
   const draw = drawing => {
     const seriesOf = run => {
       if (colouredBy !== undefined) return pointName([[colouredBy, axisValue(run, colouredBy)]]);
@@ -144,6 +144,11 @@ function pointsTable(group) {
     show: (_, run) => (run.has_models ? beside(run, value, show) : NO_VALUE),
   });
   const axes = axesOf(group).filter(name => group.some(run => axisValue(run, name) !== run.design));
+  const baselines = new Map(group.filter(run => axisValue(run, 'design') === 'baseline').map(run => [settingsOf(run), run]));
+  const ownBaseline = run => {
+    const baseline = baselines.get(settingsOf(run));
+    return (baseline && canCompare(baseline, run) ? baseline : run).energy[TOTAL];
+  };
   const remarks = run => [
     ...flaws(run), run === view.reference && 'reference', best.has(run) && 'on the front', run.violation_count === null && 'not checked',
   ].filter(Boolean).join(', ');
@@ -153,12 +158,19 @@ function pointsTable(group) {
       { ...textColumn('design', 'Design', run => run.design, 'name'), show: (name, run) => link(name, () => visit('changes', { run })) },
       ...axes.map((name, index) => textColumn(`axis-${index}`, name, run => axisValue(run, name), 'name')),
       compared('total', 'Total energy', run => run.energy[TOTAL], energy),
+      baselines.size > 1 && {
+        id: 'own', head: 'Against its own baseline',
+        value: run => run.energy[TOTAL] / ownBaseline(run) || 1,
+        show: (_, run) => changeMark(ownBaseline(run), run.energy[TOTAL]),
+      },
       view.measure !== TOTAL && compared('measure', capital(measureName()), run => run.energy[view.measure], energy),
       compared('cycles', 'Cycles', run => run.cycles, count),
       { id: 'instructions', head: 'Instructions', value: run => run.instructions },
       textColumn('remarks', 'Remarks', remarks),
     ],
-  }), note(`Changes are against ${nameOf(view.reference)}. No sound ${RUN_NOUN} beats one on the front in both energy and cycles.`));
+  }), note(`A change beside a figure is against ${nameOf(view.reference)}. `,
+    baselines.size > 1 && "A point's own baseline has the same settings and no mechanism. ",
+    `No sound ${RUN_NOUN} beats one on the front in both energy and cycles.`));
 }
 
 const failuresCard = () => data.failures.length > 0 && card('Points with no result', table({

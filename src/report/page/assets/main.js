@@ -16,10 +16,12 @@ const SECTIONS = [
   ['provenance', 'Provenance', ['run', 'reference'], provenanceSection],
 ].filter(Boolean);
 
-/** The run to begin with: the last with violations, or else the last that can be looked into. */
+/** The run to begin with: the last with violations, or else the last design on the reference's settings. */
 function firstChoice(program) {
   const group = runsOf(program).filter(run => run.detail);
-  return group.findLast(run => run.violation_count > 0) ?? group.findLast(run => run.column !== null) ?? runsOf(program)[0];
+  const isFair = run => run !== group[0] && settingsOf(run) === settingsOf(group[0]);
+  return group.findLast(run => run.violation_count > 0) ?? group.findLast(isFair)
+    ?? group.findLast(run => run.column !== null) ?? runsOf(program)[0];
 }
 
 function choices() {

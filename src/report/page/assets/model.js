@@ -21,6 +21,8 @@ const isSound = run => flaws(run).length === 0;
 const measureName = (measure = view.measure) => words(measures[measure]);
 const runsOf = program => runs.filter(run => run.program === program);
 const pointName = point => point.map(([axis, value]) => `${axis}=${value}`).join(', ');
+/** The same for the points of a sweep that differ only in their design. */
+const settingsOf = run => pointName(run.point.filter(([axis]) => axis !== 'design'));
 
 /** Why a run's figures should not be taken at face value. */
 function flaws(run) {
