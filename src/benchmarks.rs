@@ -21,6 +21,16 @@ pub(crate) const BENCHMARKS: &[(&str, &str)] = &[
 
 /// The ELF file for `fft`, `fft.rv64` or `fft.rv32`, and its full name.
 pub(crate) fn find(name: &str) -> Option<(String, &'static [u8])> {
+    BENCHMARKS.iter().any(|(known, _)| name.split('.').next() == Some(known)).then(|| elf(name))?
+}
+
+/// The same for `example-kernel`.
+pub(crate) fn find_kernel(name: &str) -> Option<(String, &'static [u8])> {
+    (name.split('.').next() == Some("example-kernel")).then(|| elf(name))?
+}
+
+/// Any ELF file that is built in.
+pub(crate) fn elf(name: &str) -> Option<(String, &'static [u8])> {
     let full = if name.contains('.') { name.to_owned() } else { format!("{name}.rv64") };
     let bytes = GUEST.get_file(format!("elf/{full}"))?.contents();
     Some((full, bytes))

@@ -301,18 +301,15 @@ impl<'a> Session<'a> {
         }
         kernel.set_interest(self.interest());
         let config = kernel.machine().config().clone();
-        let counters: Vec<_> = kernel.machine().sites().counters().map(|(_, spec)| *spec).collect();
-        let tariff = match config.models {
-            true => Tariff::new(&self.prices, design, (&config, &settings), &counters)?,
-            false => Tariff::default(),
-        };
+        let tariff = Tariff::of(&self.prices, design, kernel.machine(), &settings)?;
         let draft = trace.map(OutputFile::begin).transpose()?.map(|(file, draft)| {
             kernel.set_trace(Box::new(BufWriter::new(file)));
             draft
         });
-        let limit = (&self.experiment.access, self.experiment.max_instructions.unwrap_or(u64::MAX));
+        let (access, most) = (&self.experiment.access, self.experiment.max_instructions);
         let outcome = match &self.experiment.debugger {
-            Some(listener) => debugger::serve(listener, &mut kernel, limit, &tariff),
+            Some(listener) => (kernel.start(most.unwrap_or(u64::MAX)).map_err(Error::new))
+                .and_then(|()| debugger::serve(listener, &mut kernel, access, &tariff)),
             None => self.run_kernel(&mut kernel),
         };
         // The trace of a run that failed says most about why.
@@ -324,7 +321,8 @@ impl<'a> Session<'a> {
             design,
             settings: &settings,
             config: &config,
-            plan,
+            plan: Some(plan),
+            modes: &[],
             tariff: &tariff,
             outcome: &outcome,
         };

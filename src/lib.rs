@@ -11,6 +11,7 @@
 //! ```
 
 mod benchmarks;
+mod boot;
 mod cli;
 mod debugger;
 mod design;

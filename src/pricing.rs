@@ -4,17 +4,18 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use frugal_emu::PrivateL2;
 use frugal_emu::coherence::tree::Crossing;
 use frugal_emu::config::Config;
 use frugal_emu::counters::{CounterSet, CounterSpec, Hardware};
 use frugal_emu::energy::{Part, Picojoules, Price, PriceError, PriceTable, Pricer};
+use frugal_emu::privileged::System;
 use frugal_emu::settings::{Settings, suggest};
+use frugal_emu::{Machine, PrivateL2};
 use frugal_kernel::cost::Work;
 
 use crate::design::all_settings;
 use crate::mechanisms::MECHANISMS;
-use crate::result::{PriceRecord, TOTAL};
+use crate::result::{PriceRecord, TOTAL, by_mode};
 use crate::text_file::TextFile;
 use crate::{Design, Error, RunResult};
 
@@ -22,8 +23,8 @@ use crate::{Design, Error, RunResult};
 pub(crate) type Parts = [Picojoules; Part::ALL.len()];
 
 /// The counters of machines with no mechanism.
-pub(crate) const BASE_COUNTERS: [&[CounterSpec]; 4] =
-    [Hardware::SPECS, Crossing::SPECS, PrivateL2::SPECS, Work::SPECS];
+pub(crate) const BASE_COUNTERS: [&[CounterSpec]; 5] =
+    [Hardware::SPECS, Crossing::SPECS, PrivateL2::SPECS, Work::SPECS, System::SPECS];
 
 /// A built-in table by its name, or else a file by its path; the default if there is neither.
 pub(crate) fn load(name: Option<&Path>) -> Result<PriceTable, Error> {
@@ -88,8 +89,22 @@ pub(crate) struct Tariff {
 }
 
 impl Tariff {
+    /// Prices the counters of a machine that has all its mechanisms.
+    pub fn of(
+        table: &PriceTable,
+        design: &Design,
+        machine: &mut Machine,
+        settings: &Settings,
+    ) -> Result<Self, Error> {
+        let counters: Vec<_> = machine.sites().counters().map(|(_, spec)| *spec).collect();
+        match machine.config().models {
+            true => Self::new(table, design, (machine.config(), settings), &counters),
+            false => Ok(Self::default()),
+        }
+    }
+
     /// Prices `counters`.
-    pub fn new(
+    fn new(
         table: &PriceTable,
         design: &Design,
         (config, settings): (&Config, &Settings),
@@ -210,6 +225,7 @@ impl RunResult {
             self.prices.apply(self.counters.iter().map(|(name, &count)| (name.as_ref(), count)));
         parts[Part::Leakage as usize] += leakage;
         self.energy_pj = energy_table(parts, true);
+        self.modes = by_mode(&self.sites);
         Ok(())
     }
 }

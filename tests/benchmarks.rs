@@ -10,7 +10,8 @@ fn every_benchmark_runs_on_both_widths_with_the_dtt() {
     let listed = folder.frugal("list benchmarks", "", "").succeeded().stdout;
     let names: Vec<_> =
         listed.lines().skip(1).filter_map(|line| line.split_whitespace().next()).collect();
-    assert_eq!(2 * names.len(), std::fs::read_dir(repository("guest/elf")).unwrap().count());
+    // The example kernel is there too.
+    assert_eq!(2 * (names.len() + 1), std::fs::read_dir(repository("guest/elf")).unwrap().count());
     for name in names {
         for (width, target) in [("rv32", Target::Bare32), ("rv64", Target::Bare64)] {
             let name = format!("{name}.{width}");

@@ -68,6 +68,7 @@ pub const SETTINGS: &[Setting] = crate::settings! {
     "latency.transfer" = "6", WAIT, "Cycles more when another L1 supplies the line";
     "latency.l2" = "8", WAIT, "Cycles more when the L2 is asked";
     "latency.memory" = "50", WAIT, "Cycles more when the L2 misses";
+    "safeguard.fence" = "true", Flag, "Under `frugal boot`, sfence.vma drops TLB entries";
     "safeguard.snoop" = "true", Flag, "Bus requests probe the other data caches";
 };
 
@@ -210,6 +211,7 @@ pub struct Config {
     pub extra_tag_bits: u32,
     pub latency: Latencies,
     pub snoop: bool,
+    pub fences: bool,
     pub protocol: Protocol,
     pub private_l2: bool,
     /// Instruction misses are requests like any other.
@@ -300,6 +302,7 @@ impl Config {
                 memory: latency("memory"),
             },
             snoop: settings.flag("safeguard.snoop"),
+            fences: settings.flag("safeguard.fence"),
             protocol: Protocol::named(settings.word("coherence")),
             private_l2,
             fetches_snoop,

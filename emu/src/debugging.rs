@@ -109,13 +109,7 @@ impl Machine {
     fn watchpoint_ahead(&self, core: usize) -> Option<Halt> {
         let (hart, watchpoints) = (&self.cores[core].hart, &self.debugging.triggers.watchpoints);
         watchpoints.first()?;
-        let parcel = |pc: VirtAddr| {
-            Some(self.memory.ram.number(self.memory.fetch_address(core, hart.address(pc.0))?, 2)
-                as u32)
-        };
-        let low = parcel(hart.pc)?;
-        let high = if isa::length(low) == 4 { parcel(hart.pc + 2)? } else { 0 };
-        let insn = isa::decode(high << 16 | low, self.config().xlen);
+        let insn = isa::decode(self.peek_instruction(core, hart.pc)?, self.config().xlen);
         let (distance, size) = insn.reach()?;
         let start = hart.address(hart[insn.rs1].wrapping_add(distance)).0;
         let writes = insn.kind.class() == Class::Store;
@@ -140,8 +134,11 @@ impl Machine {
         translator.downcast_ref()
     }
 
-    /// The tag bits that a cache compares; `None` for all of them.
+    /// The tag bits that a cache compares for user code; `None` for all of them.
     pub fn tag_mask(&self, core: usize, side: Side) -> Option<u64> {
-        self.memory.cores[core].matchers[side as usize].as_deref()?.mask()
+        self.memory.cores[core].matchers[side as usize]
+            .as_deref()?
+            .mask()
+            .or(self.user_mask(core, side))
     }
 }

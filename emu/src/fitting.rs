@@ -52,6 +52,11 @@ impl Machine {
         Some(answer)
     }
 
+    pub(crate) fn has_matcher<M: TagMatcher>(&self, core: usize, side: Side) -> bool {
+        let matcher = self.memory.cores[core].matchers[side as usize].as_deref();
+        matcher.is_some_and(|matcher| (matcher as &dyn Any).is::<M>())
+    }
+
     /// Whether a cache's matcher is on.
     pub fn is_matching(&self, core: usize, side: Side) -> bool {
         self.memory.cores[core].matching[side as usize]

@@ -4,6 +4,7 @@
 //! writing its registers and memory, running a core, and handling the [`Trap`] that comes back.
 
 pub mod address;
+pub mod board;
 pub mod cache;
 pub mod checker;
 pub mod coherence;
@@ -19,6 +20,7 @@ mod machine;
 pub mod mechanisms;
 mod memory;
 pub mod mmu;
+pub mod privileged;
 pub mod random;
 pub mod settings;
 pub mod sites;

@@ -3,6 +3,7 @@
 use std::io;
 
 use crate::address::{Access, Frame, PAGE_SIZE, Page, PhysAddr, VirtAddr};
+use crate::board::Board;
 use crate::cache::State;
 use crate::checker::Violation;
 use crate::coherence::{CoreSnoops, Name};
@@ -10,9 +11,10 @@ use crate::config::Config;
 use crate::counters::{Counter, CounterSet, Counters, Hardware};
 use crate::debugging::Debugging;
 use crate::interpreter::{Code, Observation, Observe, Reservation, Trap, View, ViewId};
-use crate::isa::Hart;
+use crate::isa::{Decoder, Hart};
 use crate::memory::{Asker, Memory};
 use crate::mmu::{Pte, Satp};
+use crate::privileged::Csrs;
 use crate::sites::{Location, Place, Sites};
 use crate::stacks::Chain;
 use crate::time::{Clock, Cycles, Moment};
@@ -48,6 +50,7 @@ pub(crate) struct Core {
     pub view: ViewId,
     /// The chain of calls that its remembered fetches were decoded under.
     pub chain: Chain,
+    pub csrs: Csrs,
 }
 
 /// A whole chip. Physical addresses given to it must lie in its RAM.
@@ -55,11 +58,14 @@ pub struct Machine {
     pub(crate) cores: Vec<Core>,
     pub(crate) memory: Memory,
     pub(crate) code: Code,
+    pub(crate) decoder: Decoder,
     pub(crate) views: Vec<View>,
     pub(crate) reservation: Option<Reservation>,
     pub(crate) observe: Observe,
     pub(crate) observations: Vec<Observation>,
     pub(crate) debugging: Debugging,
+    /// The devices of a machine that runs its own kernel.
+    pub(crate) board: Option<Box<Board>>,
     restarts: u64,
     /// What `models` and `stalls_take_ticks` are to be again.
     paused: Option<(bool, bool)>,
@@ -73,16 +79,19 @@ impl Machine {
             clock: Clock::default(),
             view: ViewId::default(),
             chain: Chain::default(),
+            csrs: Csrs::default(),
         };
         Ok(Self {
             cores: (0..config.cores).map(core).collect(),
             memory: Memory::new(config)?,
             code: Code::new(),
+            decoder: Decoder::new(),
             views: vec![View::default()],
             reservation: None,
             observe: Observe::Nothing,
             observations: Vec::new(),
             debugging: Debugging::default(),
+            board: None,
             restarts: 0,
             paused: None,
         })
@@ -108,6 +117,11 @@ impl Machine {
     /// A core's clock.
     pub fn clock(&self, core: usize) -> Clock {
         self.cores[core].clock
+    }
+
+    /// The moment of the core that is furthest ahead, on each clock.
+    pub fn latest(&self) -> Moment {
+        self.cores.iter().map(|state| state.clock.now).fold(Moment::default(), Moment::join)
     }
 
     /// Lets a core sleep until `moment`, if that is still to come.
@@ -370,6 +384,7 @@ impl Machine {
         self.memory.sites.clear();
         self.memory.fares.clear();
         self.memory.bus.clear();
+        self.take_traps();
         self.restarts += 1;
     }
 
@@ -379,9 +394,9 @@ impl Machine {
     }
 
     /// Everything counted so far.
-    pub fn sites(&mut self) -> &Sites {
+    pub fn sites(&mut self) -> &mut Sites {
         self.collect_counts();
-        &self.memory.sites
+        &mut self.memory.sites
     }
 
     /// The snoops so far, by the core that they were for.

@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 
 use crate::address::{Frame, PhysAddr, VirtAddr};
 use crate::counters::{Counter, CounterSet, CounterSpec, Counters, Hardware, MAX_COUNTERS};
+use crate::privileged::Mode;
 use crate::stacks::{Chain, Chains};
 
 /// Generated code can have any number of addresses. Beyond this many, they share one site.
@@ -18,6 +19,8 @@ pub const OTHER_CODE: Place = Place::Pseudo("[memory: other code]");
 
 /// Beyond this many sites, new ones are under no chain of calls.
 const MOST_CHAINED: usize = 1 << 20;
+/// A guest's own kernel labels nothing. Beyond this many sites, its code shares the one above.
+const MOST_IN_MODES: usize = 2 << 20;
 
 /// An address in one of the OS's objects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -26,6 +29,13 @@ pub struct Location {
     pub object: Option<u32>,
     /// The address within the object, or the virtual address if there is none.
     pub address: u64,
+}
+
+impl Location {
+    /// The mode of a site of a machine that runs its own kernel, before it is [renamed](Sites::rename).
+    pub fn mode(self) -> Mode {
+        Mode::from_bits(self.object.unwrap_or(0).into())
+    }
 }
 
 /// What a site stands for.
@@ -102,6 +112,8 @@ pub struct Sites {
     labels: FxHashMap<Frame, Location>,
     unlabelled: usize,
     pub(crate) counting: bool,
+    /// The mode of the core that runs, on a machine that has modes.
+    pub(crate) mode: Option<Mode>,
     /// What new work is under.
     pub(crate) chain: Chain,
     /// The chains that sites are under.
@@ -114,6 +126,7 @@ impl Sites {
             specs: Hardware::SPECS.to_vec(),
             sites: vec![Site::new(Place::Pseudo("discarded"), Chain::default())],
             totals: [0; 256],
+            mode: None,
             chain: Chain::default(),
             chains: Chains::default(),
             ids: FxHashMap::default(),
@@ -157,6 +170,11 @@ impl Sites {
 
     /// Where the code at `physical`, mapped at `pc`, came from.
     pub(crate) fn locate(&self, pc: VirtAddr, physical: PhysAddr) -> Location {
+        if let Some(mode) = self.mode {
+            // The frame tells apart the programs that use one address.
+            let object = (physical.frame().0 as u32) << 2 | mode as u32;
+            return Location { object: Some(object), address: pc.0 };
+        }
         let (object, address) = match self.labels.get(&physical.frame()) {
             Some(start) => (start.object, start.address.wrapping_add(pc.offset())),
             None => (None, pc.0),
@@ -176,7 +194,12 @@ impl Sites {
         if self.sites.len() > MOST_CHAINED && std::mem::take(&mut chain) != Chain::default() {
             self.chains.overflowed = true;
         }
-        if matches!(place, Place::Code(Location { object: None, .. }))
+        if self.mode.is_some()
+            && self.sites.len() > MOST_IN_MODES
+            && matches!(place, Place::Code(_))
+        {
+            place = OTHER_CODE;
+        } else if matches!(place, Place::Code(Location { object: None, .. }))
             && !self.ids.contains_key(&(place, chain))
         {
             match self.unlabelled {
@@ -188,6 +211,25 @@ impl Sites {
             self.sites.push(Site::new(place, chain));
             SiteId(self.sites.len() as u32 - 1)
         })
+    }
+
+    /// Gives each instruction another location, from its own and its bits if those are known.
+    /// Nothing may run afterwards.
+    pub fn rename(&mut self, rename: impl Fn(Location, Option<u32>) -> Location) {
+        for call in &mut self.chains.calls {
+            let site = self.ids.get(&(Place::Code(call.at), call.under));
+            call.at = rename(call.at, site.map(|site| self.sites[site.0 as usize].encoding));
+        }
+        for site in &mut self.sites {
+            if let Place::Code(location) = &mut site.place {
+                *location = rename(*location, Some(site.encoding));
+            }
+        }
+    }
+
+    /// The bits of an instruction that has run, under no chain of calls.
+    pub fn encoding(&self, place: Place) -> Option<u32> {
+        self.ids.get(&(place, Chain::default())).map(|site| self.sites[site.0 as usize].encoding)
     }
 
     pub(crate) fn get_mut(&mut self, site: SiteId) -> &mut Site {

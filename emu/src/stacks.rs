@@ -72,7 +72,7 @@ impl Chains {
 #[derive(Clone, Copy, Debug)]
 struct Frame {
     back: VirtAddr,
-    /// The caller's stack pointer.
+    /// The caller's stack pointer; the largest number for a trap, which no return ends.
     level: u64,
     chain: Chain,
 }
@@ -84,6 +84,12 @@ pub struct CallStack(Vec<Frame>);
 impl CallStack {
     fn chain(&self) -> Chain {
         self.0.last().map(|frame| frame.chain).unwrap_or_default()
+    }
+
+    /// Ends the last trap, with all that is under it.
+    pub(crate) fn leave_handler(&mut self) {
+        let trap = self.0.iter().rposition(|frame| frame.level == u64::MAX);
+        self.0.truncate(trap.unwrap_or(0));
     }
 
     /// A return to anywhere else is a `longjmp` or an exception, and the stack pointer says how far.
@@ -142,6 +148,16 @@ impl Machine {
     /// What the kernel does from now on is for no instruction in particular.
     pub fn end_trap(&mut self) {
         self.memory.sites.chain = Chain::default();
+    }
+
+    /// The core has entered a handler of the guest's own, from the instruction at `from`.
+    pub(crate) fn follow_entry(&mut self, core: usize, from: Option<Location>) {
+        from.inspect(|&at| self.push_call(core, at, VirtAddr(0)));
+        let calls = &mut self.cores[core].hart.calls;
+        let chain = calls.chain();
+        calls.0.truncate((calls.0.len() - usize::from(from.is_some())).min(DEEPEST - 1));
+        calls.0.push(Frame { back: VirtAddr(1), level: u64::MAX, chain });
+        self.take_up_chain(core);
     }
 
     /// The kernel has made the core's thread call a handler, from the instruction at `from`.

@@ -17,6 +17,10 @@ use crate::outcome::Finding;
 use crate::signal::{Blow, SIGKILL, Signal, Target};
 use crate::task::{INIT, State};
 
+/// The warning in a result that is not the program's own.
+pub const MEDDLING: &str =
+    "the debugger changed the program's course, so this run cannot be repeated";
+
 /// Why the machine stopped.
 #[derive(Clone, Debug)]
 pub enum Stop {
@@ -137,9 +141,7 @@ impl Kernel {
 
     /// Has the result say that it is not the program's own.
     pub fn note_meddling(&mut self) {
-        self.warn(
-            "the debugger changed the program's course, so this run cannot be repeated".to_owned(),
-        );
+        self.warn(MEDDLING.to_owned());
     }
 
     /// The auxiliary vector of a thread that has not run yet.

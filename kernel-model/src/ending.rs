@@ -5,17 +5,16 @@ use std::collections::BTreeMap;
 use frugal_emu::Job;
 use frugal_emu::address::{PAGE_SIZE, VirtAddr};
 use frugal_emu::cache::Side;
-use frugal_emu::checker::{Kind, Violation};
+use frugal_emu::checker::Kind;
 
 use crate::Kernel;
 use crate::cost::site;
 use crate::event::{Event, Tid};
+use crate::gauge::{self, Reading};
 use crate::kernel::StartError;
 use crate::outcome::{Ending, Finding, Outcome, Sleeper, TABLE_BYTES};
 use crate::task::{Channel, FutexKey, State};
-use crate::timeline::Timeline;
 
-const MOST_FINDINGS: usize = 100;
 const EVENTS_PER_FINDING: usize = 5;
 
 impl Kernel {
@@ -23,11 +22,7 @@ impl Kernel {
     pub(crate) fn record_violations(&mut self, running: Option<Tid>) {
         for violation in self.chip.machine.take_violations() {
             self.violations += 1;
-            let alike =
-                |known: &Violation| (known.kind, known.place) == (violation.kind, violation.place);
-            if let Some(known) = self.findings.iter_mut().find(|known| alike(&known.violation)) {
-                known.times += 1;
-            } else if self.findings.len() < MOST_FINDINGS {
+            if Finding::is_new(&mut self.findings, &violation) {
                 let page = running.map(|id| (self.threads[&id].space, violation.address.page()));
                 let concerns = |event: &Event| {
                     event.placement().is_some_and(|at| Some((at.space, at.page)) == page)
@@ -79,16 +74,13 @@ impl Kernel {
     /// Clears away what is left, and says how the run went.
     pub fn finish(&mut self, ending: Ending) -> Result<Outcome, StartError> {
         self.detach();
-        let unmeasured = self.lead_in.end(&mut self.chip.machine);
+        let Reading { cycles, entries, timeline, unmeasured } = gauge::read(
+            &mut self.chip.machine,
+            &self.lead_in,
+            &self.interest,
+            &mut self.chip.timeline,
+        );
         unmeasured.iter().for_each(|why| self.warn(format!("nothing was counted: {why}")));
-        let measured = self.config().models && unmeasured.is_none();
-        let (cycles, start) = (self.counted_cycles() * u64::from(measured), self.interest.origin);
-        let mut timeline = Timeline::default();
-        if measured {
-            let times = [start, self.latest(), cycles];
-            self.chip.timeline.sample(&mut self.chip.machine, times);
-            timeline = self.chip.timeline.finish(&mut self.chip.machine, start);
-        }
         // What is left is cleared away uncounted, so that its shared pages reach their files.
         self.chip.machine.set_counting(false);
         for id in self.threads.keys().copied().collect::<Vec<_>>() {
@@ -125,7 +117,7 @@ impl Kernel {
             policy_counters: std::mem::take(self.chip.journal.counters(&self.chip.machine)),
             exits: self.exits.clone(),
             cycles,
-            interest_entries: self.interest.entries,
+            interest_entries: entries,
             findings: std::mem::take(&mut self.findings),
             violations: self.violations,
             images: self.images(),

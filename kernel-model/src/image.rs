@@ -37,10 +37,16 @@ pub enum ImageError {
 
 /// A `PT_LOAD` segment.
 #[derive(Clone, Debug)]
-pub(crate) struct Segment {
+pub struct Segment {
+    /// Its virtual address.
     pub address: u64,
+    /// Where a board's loader puts it.
+    pub physical: u64,
+    /// Its size in memory.
     pub size: u64,
+    /// Its bytes in the file.
     pub file: Range<u64>,
+    /// What it allows.
     pub rights: Rights,
 }
 
@@ -57,17 +63,49 @@ pub struct Image {
     pub xlen: Xlen,
     /// The dynamic loader that it asks for.
     pub interpreter: Option<Vec<u8>>,
-    pub(crate) entry: u64,
-    pub(crate) movable: bool,
+    /// The virtual address of its first instruction.
+    pub entry: u64,
+    /// It can be loaded anywhere.
+    pub movable: bool,
     pub(crate) executable_stack: bool,
-    pub(crate) segments: Vec<Segment>,
+    /// What is loaded.
+    pub segments: Vec<Segment>,
     /// The program headers' address, size and number.
     pub(crate) headers: [u64; 3],
 }
 
 impl Image {
-    /// Checks that `bytes` can be loaded.
+    /// Checks that `bytes` can be loaded into a process.
     pub fn parse(name: &str, bytes: Arc<[u8]>) -> Result<Self, ImageError> {
+        Self::parse_below(name, bytes, |xlen| private_limit(xlen).0)
+    }
+
+    /// The same for firmware or a kernel, which may lie at any address.
+    pub fn parse_bare(name: &str, bytes: Arc<[u8]>) -> Result<Self, ImageError> {
+        Self::parse_below(name, bytes, |_| u64::MAX)
+    }
+
+    /// Bytes that are no ELF file, and so have no segments.
+    pub fn raw(name: &str, bytes: Arc<[u8]>, xlen: Xlen) -> Self {
+        Self {
+            name: name.rsplit('/').next().unwrap_or(name).to_owned(),
+            sha256: Sha256::digest(&bytes).iter().map(|byte| format!("{byte:02x}")).collect(),
+            xlen,
+            interpreter: None,
+            entry: 0,
+            movable: false,
+            executable_stack: false,
+            segments: Vec::new(),
+            headers: [0; 3],
+            bytes,
+        }
+    }
+
+    fn parse_below(
+        name: &str,
+        bytes: Arc<[u8]>,
+        limit: fn(Xlen) -> u64,
+    ) -> Result<Self, ImageError> {
         let unloadable = |why: &str| ImageError::Unloadable(why.to_owned());
         let within = |start: u64, size: u64, what| match start.checked_add(size) {
             Some(end) if end <= bytes.len() as u64 => Ok(start..end),
@@ -106,7 +144,7 @@ impl Image {
                     let end = part.p_vaddr.checked_add(part.p_memsz);
                     if part.p_filesz > part.p_memsz {
                         return Err(unloadable("a segment is larger in the file than in memory"));
-                    } else if end.is_none_or(|end| end > private_limit(xlen).0) {
+                    } else if end.is_none_or(|end| end > limit(xlen)) {
                         let at = part.p_vaddr;
                         return Err(unloadable(&format!(
                             "the segment at {at:#x} is outside user memory"
@@ -116,6 +154,7 @@ impl Image {
                     let offset = if part.p_filesz == 0 { 0 } else { part.p_offset };
                     segments.push(Segment {
                         address: part.p_vaddr,
+                        physical: part.p_paddr,
                         size: part.p_memsz,
                         file: within(offset, part.p_filesz, "a segment")?,
                         rights: Rights::from_bits(flags >> 2 & 1 | flags & 2 | (flags & 1) << 2),
@@ -139,16 +178,13 @@ impl Image {
         let address =
             holder.map_or(0, |segment| segment.address + (table.start - segment.file.start));
         Ok(Self {
-            name: name.rsplit('/').next().unwrap_or(name).to_owned(),
-            sha256: Sha256::digest(&bytes).iter().map(|byte| format!("{byte:02x}")).collect(),
-            xlen,
             interpreter,
             entry: header.e_entry,
             movable: header.e_type == ET_DYN,
             executable_stack,
             segments,
             headers: [address, size, count],
-            bytes,
+            ..Self::raw(name, bytes, xlen)
         })
     }
 

@@ -12,6 +12,7 @@ mod ending;
 mod errno;
 pub mod event;
 pub mod files;
+pub mod gauge;
 mod hints;
 pub mod hooks;
 pub mod image;

@@ -24,6 +24,8 @@ pub enum Ending {
     Interrupted(u8),
     /// These threads are all that is left, and none can ever wake.
     Deadlock(Vec<Sleeper>),
+    /// A machine that runs its own kernel can do no more, for this reason.
+    Stuck(String),
 }
 
 /// An instruction of the guest.
@@ -92,6 +94,18 @@ pub struct Finding {
     pub history: Vec<String>,
     /// The decision of a user's algorithm that made it possible, if there is one.
     pub cause: Option<String>,
+}
+
+impl Finding {
+    /// Counts a violation with the finding that it is like. Returns whether it needs one of its own,
+    /// and there is room for that.
+    pub fn is_new(all: &mut [Self], violation: &Violation) -> bool {
+        const MOST: usize = 100;
+        let is_like = |it: &&mut Self| {
+            (it.violation.kind, it.violation.place) == (violation.kind, violation.place)
+        };
+        all.iter_mut().find(is_like).map(|known| known.times += 1).is_none() && all.len() < MOST
+    }
 }
 
 /// A file or a piece of memory that was mapped shared.

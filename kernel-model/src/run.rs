@@ -112,8 +112,8 @@ impl Kernel {
             (_, Some(tick)) if self.timers.next() <= tick => {
                 if next.is_none() {
                     // The work before a long sleep must not be spread over it.
-                    let ticks = (0..self.config().cores).map(|core| self.now(core).ticks).max();
-                    self.sample_if_due(self.latest() + Cycles(tick.saturating_sub(ticks.unwrap_or(0))));
+                    let latest = self.chip.machine.latest();
+                    self.sample_if_due(latest.after(tick.saturating_sub(latest.ticks)).cycles);
                 }
                 let core = next.map_or(0, |(_, core)| core);
                 self.fire_timers(core, tick);
@@ -134,21 +134,15 @@ impl Kernel {
         self.files.failure().or(self.chip.journal.failure.as_ref())
     }
 
-    /// The time of the core that is furthest ahead.
-    pub(crate) fn latest(&self) -> Cycles {
-        (0..self.config().cores).map(|core| self.now(core).cycles).max().unwrap_or_default()
-    }
-
     fn sample_if_due(&mut self, now: Cycles) {
         if self.config().models && self.chip.timeline.is_due(&self.chip.machine, now) {
-            let times = [self.interest.origin, self.latest(), self.counted_cycles()];
-            self.chip.timeline.sample(&mut self.chip.machine, times);
+            self.chip.timeline.sample(&mut self.chip.machine, &self.interest);
         }
     }
 
     /// For how long counts have been kept so far.
     pub fn counted_cycles(&self) -> Cycles {
-        self.interest.cycles(self.latest())
+        self.interest.cycles(self.chip.machine.latest().cycles)
     }
 
     /// Wakes those who wait on files that have changed, by a call or by the end of their user.
@@ -287,6 +281,15 @@ impl Kernel {
             }
             Some(Trap::PageFault(address, access)) => {
                 return self.take_page_fault(core, id, address, access);
+            }
+            Some(
+                Trap::AccessFault(..)
+                | Trap::Device(..)
+                | Trap::Asleep
+                | Trap::Semihosting
+                | Trap::Stuck,
+            ) => {
+                unreachable!("only a machine that runs its own kernel has these")
             }
             Some(Trap::Illegal) => (SIGILL, pc, "illegal instruction".to_owned()),
             Some(Trap::Breakpoint) => (SIGTRAP, pc, "ebreak".to_owned()),

@@ -9,6 +9,7 @@ use frugal_emu::time::Cycles;
 use serde::{Deserialize, Serialize};
 
 use crate::event::Event;
+use crate::region_of_interest::RegionOfInterest;
 
 const MOST_STRETCHES: usize = 256;
 /// A stretch lasts at least this many cycles, and ends only between two turns.
@@ -77,7 +78,8 @@ pub(crate) struct Recorder {
     due: u64,
     /// How often the machine's counts had been discarded when this began.
     restarts: u64,
-    kinds: Vec<(Discriminant<Event>, String)>,
+    /// The kernel model's events, or else the traps that a guest's own kernel takes.
+    kinds: Vec<(Option<Discriminant<Event>>, String)>,
     events: Vec<u64>,
     milestones: Vec<Milestone>,
     left_out: u64,
@@ -96,14 +98,18 @@ impl Recorder {
         }
     }
 
+    fn add_kind(&mut self, kind: Option<Discriminant<Event>>, name: String) -> usize {
+        self.kinds.push((kind, name));
+        self.events.push(0);
+        self.kinds.len() - 1
+    }
+
     pub fn note(&mut self, machine: &Machine, core: usize, event: &Event) {
         self.follow_restart(machine);
-        let known = self.kinds.iter().position(|(kind, _)| *kind == discriminant(event));
+        let known = self.kinds.iter().position(|(kind, _)| *kind == Some(discriminant(event)));
         let index = known.unwrap_or_else(|| {
             let name = serde_json::json!(event)["event"].as_str().unwrap_or_default().to_owned();
-            self.kinds.push((discriminant(event), name));
-            self.events.push(0);
-            self.kinds.len() - 1
+            self.add_kind(Some(discriminant(event)), name)
         });
         self.events[index] += 1;
         let hot_spot = |index: usize| self.hot_spots.get(index).cloned().unwrap_or_default();
@@ -155,10 +161,16 @@ impl Recorder {
         now.0 >= self.due
     }
 
-    /// Ends a stretch of a timeline that began at `start`.
-    pub fn sample(&mut self, machine: &mut Machine, [start, end, counted]: [Cycles; 3]) {
+    /// Ends a stretch.
+    pub fn sample(&mut self, machine: &mut Machine, interest: &RegionOfInterest) {
         self.follow_restart(machine);
-        let (start, end) = (start.0, end.0);
+        let (start, end) = (interest.origin.0, machine.latest().cycles.0);
+        for (cause, times) in machine.take_traps() {
+            let name = cause.to_string().replace(' ', "-");
+            let index = self.kinds.iter().position(|(_, known)| *known == name);
+            let index = index.unwrap_or_else(|| self.add_kind(None, name));
+            self.events[index] += times;
+        }
         let mut tags = [[0; 2]; 2];
         for (side, widths) in machine.tag_widths() {
             let bits = widths.iter().map(|(&bits, &lookups)| u64::from(bits) * lookups);
@@ -178,14 +190,16 @@ impl Recorder {
         // A stretch that would be a sliver goes with the one before it.
         self.samples.pop_if(|last| end < last.end.saturating_add(SHORTEST / 2));
         if end > start {
-            let (counted_cycles, events) = (counted.0, self.events.clone());
+            let (counted_cycles, events) = (interest.cycles(Cycles(end)).0, self.events.clone());
             self.samples.push(Sample { end, counted_cycles, counters, tags, events });
         }
         self.due = end.saturating_add(self.spacing.max(SHORTEST));
     }
 
-    /// The timeline up to the last sample.
-    pub fn finish(&mut self, machine: &mut Machine, start: Cycles) -> Timeline {
+    /// Ends the last.
+    pub fn finish(&mut self, machine: &mut Machine, interest: &RegionOfInterest) -> Timeline {
+        self.sample(machine, interest);
+        let start = interest.origin;
         // The region of interest can close on a core that is behind the one that dated a sample.
         let mut least = u64::MAX;
         for sample in self.samples.iter_mut().rev() {

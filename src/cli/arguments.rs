@@ -78,6 +78,13 @@ pub(super) enum Command {
         #[command(flatten)]
         job: JobOptions,
     },
+    /// Run firmware or a real kernel on the whole machine, with no kernel model
+    #[command(after_help = examples(&[
+        "boot --kernel example-kernel --cores 4 --compare --with dtt+dynamic-tags",
+        "boot --kernel firmware.elf --json result.json",
+        "boot --bios fw_jump.bin --kernel Image --initrd initramfs.cpio --append console=ttyS0",
+    ]))]
+    Boot(super::boot::BootOptions),
     /// Profile a program and write a plan, as text that can be edited
     #[command(after_help = examples(&["plan --with dtt --output plan.toml fir", "run --with dtt --plan plan.toml fir"]))]
     Plan {
@@ -267,7 +274,7 @@ fn assignment(text: &str) -> Result<(String, String), &'static str> {
 }
 
 /// Takes `2000000`, `2_000_000` and `2e6`.
-fn whole_number(text: &str) -> Result<u64, &'static str> {
+pub(super) fn whole_number(text: &str) -> Result<u64, &'static str> {
     let text = text.replace('_', "");
     let (digits, zeros) = text.split_once(['e', 'E']).unwrap_or((&text, "0"));
     let number =

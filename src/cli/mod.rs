@@ -1,6 +1,7 @@
 //! The commands. Standard output belongs to the guest, so reports on its runs go to standard error.
 
 mod arguments;
+mod boot;
 mod exports;
 mod interruption;
 mod progress;
@@ -93,6 +94,7 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
                 seed.iter().try_fold(machine.design()?, |design, seed| design.set("seed", seed))?;
             check_policy(&file, &design, sequences, save, replay.as_deref())
         }
+        Command::Boot(options) => options.boot(interruption),
         Command::Plan { output, with, job } => plan(&output, &with, &job, interruption),
         Command::Annotate { result, function, sort, flat, top, design } => {
             let most = Some(top.unwrap_or(if flat { 40 } else { 10 }))
@@ -198,13 +200,8 @@ fn run(mut experiment: Experiment, design: Design, options: &RunOptions) -> Resu
     exports.write(&Collection::of_run(result)).map(|()| status)
 }
 
-/// Returns the exit status and the table.
-fn compare(
-    mut experiment: Experiment,
-    base: &Design,
-    asked: Vec<Design>,
-    (exports, quiet): (&ExportOptions, bool),
-) -> Result<(u8, String), Error> {
+/// The baseline, the simpler designs that those `asked` for ought to beat, and then those.
+fn line_up(base: &Design, asked: Vec<Design>) -> Result<Vec<Design>, Error> {
     let mut designs = vec![base.baseline()];
     designs.extend(Some(base.clone()).filter(|base| !base.mechanisms.is_empty()));
     if designs.len() + asked.len() < 2 {
@@ -219,6 +216,17 @@ fn compare(
         }
     }
     designs.extend(asked);
+    Ok(designs)
+}
+
+/// Returns the exit status and the table.
+fn compare(
+    mut experiment: Experiment,
+    base: &Design,
+    asked: Vec<Design>,
+    (exports, quiet): (&ExportOptions, bool),
+) -> Result<(u8, String), Error> {
+    let designs = line_up(base, asked)?;
     let exports = exports.check()?;
     warn_of_unused(&experiment, &designs);
     let results = Progress::during(&mut experiment, quiet, |it| it.compare(&designs))?;

@@ -12,13 +12,9 @@ use gdbstub::target::ext::host_io::*;
 use super::target::{Debuggee, part_of};
 
 impl Debuggee<'_> {
-    fn mapped(&self) -> Vec<Arc<Image>> {
-        self.any_thread().map(|id| self.kernel.images_of(id)).unwrap_or_default()
-    }
-
     /// A descriptor is the file's number in the run.
     fn opened(&self, descriptor: u32) -> HostIoResult<Arc<Image>, Self> {
-        let image = self.kernel.images().into_iter().nth(descriptor as usize).flatten();
+        let image = self.guest.objects().into_iter().nth(descriptor as usize).flatten();
         image.ok_or(HostIoError::Errno(HostIoErrno::EBADF))
     }
 }
@@ -31,7 +27,7 @@ impl ExecFile for Debuggee<'_> {
         length: usize,
         into: &mut [u8],
     ) -> TargetResult<usize, Self> {
-        let path = self.mapped().first().map(|program| format!("/{}", program.name));
+        let path = self.guest.files().first().map(|program| format!("/{}", program.name));
         Ok(part_of(path.unwrap_or_default().as_bytes(), offset, length, into))
     }
 }
@@ -62,14 +58,14 @@ impl HostIoOpen for Debuggee<'_> {
         _: HostIoOpenFlags,
         _: HostIoOpenMode,
     ) -> HostIoResult<u32, Self> {
-        let (path, mapped) = (String::from_utf8_lossy(path), self.mapped());
+        let (path, mapped) = (String::from_utf8_lossy(path), self.guest.files());
         let name = path.rsplit('/').next().unwrap_or_default();
         let linked = || mapped.iter().find(|it| name.contains(".so") && it.name.starts_with(name));
         let image = mapped.iter().find(|image| image.name == name).or_else(linked);
         let is_it = |other: &Option<Arc<Image>>| {
             other.as_ref().zip(image).is_some_and(|(a, b)| a.sha256 == b.sha256)
         };
-        let number = self.kernel.images().iter().position(is_it);
+        let number = self.guest.objects().iter().position(is_it);
         number.map(|number| number as u32).ok_or(HostIoError::Errno(HostIoErrno::ENOENT))
     }
 }

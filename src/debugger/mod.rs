@@ -1,6 +1,7 @@
 //! A server for GDB's remote protocol, which serves one debugger on loopback.
 
 mod files;
+mod guest;
 mod link;
 mod monitor;
 mod registers;
@@ -11,11 +12,11 @@ use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 
 use frugal_emu::debugging::Halt;
+use frugal_kernel::Pause;
 use frugal_kernel::debugging::{Orders, Stop};
 use frugal_kernel::event::Tid;
 use frugal_kernel::files::Access;
 use frugal_kernel::outcome::{Ending, Outcome};
-use frugal_kernel::{Kernel, Pause};
 use gdbstub::common::Signal;
 use gdbstub::stub::state_machine::GdbStubStateMachine as Stub;
 use gdbstub::stub::{DisconnectReason, GdbStub, MultiThreadStopReason};
@@ -26,7 +27,9 @@ use crate::cli::say;
 use crate::pricing::Tariff;
 use crate::recording::{Names, sleeper};
 use crate::report::printable;
+pub(crate) use guest::Guest;
 use link::Link;
+pub(crate) use signals::SIGKILL;
 use target::{Debuggee, remote};
 
 type Reason = MultiThreadStopReason<u64>;
@@ -41,21 +44,20 @@ pub(crate) fn listen(port: u16) -> Result<TcpListener, Error> {
     })
 }
 
-/// Runs a kernel's programs under a debugger. Once that has gone, they run on without it.
+/// Runs a guest under a debugger. Once that has gone, it runs on without it.
 pub(crate) fn serve(
     listener: &TcpListener,
-    kernel: &mut Kernel,
-    (access, most): (&Access, u64),
+    guest: &mut dyn Guest,
+    access: &Access,
     tariff: &Tariff,
 ) -> Result<Outcome, Error> {
-    kernel.start(most).map_err(Error::new)?;
     let address = listener.local_addr().map_err(Error::new)?;
     say(&format!("frugal: waiting for gdb: target remote {address}\n"));
     let link =
         Link::accept(listener, access).map_err(|error| Error::new(format!("--gdb: {error}")))?;
     let mut ending = None;
     if let Some(link) = link {
-        let mut debuggee = Debuggee::new(kernel, tariff);
+        let mut debuggee = Debuggee::new(guest, tariff);
         if let Err(why) = converse(link, &mut debuggee) {
             say(&format!(
                 "frugal: warning: the debugger is gone: {}\n",
@@ -63,13 +65,9 @@ pub(crate) fn serve(
             ));
         }
         ending = debuggee.ending;
-        kernel.detach();
+        guest.detach();
     }
-    match ending {
-        Some(ending) => kernel.finish(ending),
-        None => kernel.run_on(),
-    }
-    .map_err(Error::new)
+    guest.run_on(ending)
 }
 
 fn converse(link: Link, debuggee: &mut Debuggee) -> Result<(), Box<dyn std::error::Error>> {
@@ -98,7 +96,7 @@ fn converse(link: Link, debuggee: &mut Debuggee) -> Result<(), Box<dyn std::erro
                     let signals = debuggee.any_thread().map(|id| (id, signals::SIGKILL));
                     let orders =
                         Orders { signals: signals.into_iter().collect(), ..Orders::default() };
-                    debuggee.kernel.order(&debuggee.triggers, orders);
+                    debuggee.guest.order(&debuggee.triggers, orders);
                 }
                 return Ok(());
             }
@@ -116,7 +114,7 @@ impl Debuggee<'_> {
         if self.ending.is_some() {
             return Ok(Some(Reason::Terminated(Signal::SIGKILL)));
         }
-        Ok(match self.kernel.advance() {
+        Ok(match self.guest.advance() {
             Pause::Busy => None,
             Pause::Stopped(Stop::Halted(id, why)) => self.halted(id, why),
             Pause::Stopped(Stop::Violation(id, finding)) => {
@@ -156,10 +154,12 @@ impl Debuggee<'_> {
     }
 
     fn last_words(&self, ending: &Ending) -> String {
-        let Ending::Deadlock(sleepers) = ending else {
-            return "frugal: the run cannot go on\n".to_owned();
+        let sleepers = match ending {
+            Ending::Deadlock(sleepers) => sleepers,
+            Ending::Stuck(why) => return format!("frugal: {}\n", printable(why)),
+            _ => return "frugal: the run cannot go on\n".to_owned(),
         };
-        let images = self.kernel.images();
+        let images = self.guest.objects();
         let names = Names::new(&images, &[], self.xlen);
         sleepers.iter().map(|it| format!("frugal: {}\n", printable(&sleeper(&names, it)))).collect()
     }

@@ -107,7 +107,7 @@ fn masks(machine: &Machine, core: usize) -> Option<String> {
 
 impl Debuggee<'_> {
     pub fn findings(&self, findings: &[Finding]) -> String {
-        let images = self.kernel.images();
+        let images = self.guest.objects();
         let names = Names::new(&images, &[], self.xlen);
         let lines =
             findings.iter().flat_map(|finding| violation_lines(&violation(&names, finding)));
@@ -115,14 +115,14 @@ impl Debuggee<'_> {
     }
 
     fn totals(&mut self) -> Vec<(&'static str, u64)> {
-        let sites = self.kernel.machine().sites();
+        let sites = self.guest.machine().sites();
         sites.counters().map(|(counter, spec)| (spec.name, sites.total(counter))).collect()
     }
 
     fn energy(&mut self) -> String {
         let counts: Vec<_> = self.totals().into_iter().map(|(_, count)| count).collect();
-        let (mut parts, cycles) = (self.tariff.apply(&counts), self.kernel.counted_cycles().0);
-        let machine = self.kernel.machine();
+        let (mut parts, cycles) = (self.tariff.apply(&counts), self.guest.counted_cycles().0);
+        let machine = self.guest.machine();
         parts[Part::Leakage as usize] +=
             leaked(self.tariff.leakage_mw, machine.config().frequency_mhz, cycles);
         let total: Picojoules = parts.into_iter().sum();
@@ -150,7 +150,7 @@ impl Debuggee<'_> {
 
     /// `show` gives `None` if the design has no such hardware.
     fn of_cores(&mut self, which: &str, show: fn(&Machine, usize) -> Option<String>) -> String {
-        let machine = &*self.kernel.machine();
+        let machine = &*self.guest.machine();
         let cores = match (machine.config().cores, which.parse()) {
             (all, _) if which.is_empty() => 0..all,
             (all, Ok(core)) if core < all => core..core + 1,
@@ -172,11 +172,11 @@ impl Debuggee<'_> {
             ("dtt", _) => self.of_cores(rest, dtt),
             ("segments", _) => self.of_cores(rest, segments),
             ("masks", _) => self.of_cores(rest, masks),
-            ("violations", _) if !self.kernel.machine().config().checker => {
+            ("violations", _) if !self.guest.machine().config().checker => {
                 "the checker is off\n".to_owned()
             }
-            ("violations", _) if self.kernel.findings().is_empty() => "none so far\n".to_owned(),
-            ("violations", _) => self.findings(self.kernel.findings()),
+            ("violations", _) if self.guest.findings().is_empty() => "none so far\n".to_owned(),
+            ("violations", _) => self.findings(self.guest.findings()),
             ("stop-at-violation", "on" | "off" | "") => {
                 self.triggers.violations =
                     rest == "on" || rest.is_empty() && self.triggers.violations;

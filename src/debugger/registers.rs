@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 
 use frugal_emu::isa::{Hart, Reg, Xlen};
+use frugal_emu::privileged::CSR_NAMES;
 use gdbstub::arch::{Arch, RegId, Registers};
 
 /// Both widths, since every address fits in the wider.
@@ -54,11 +55,14 @@ pub(super) enum Register {
     Pc,
     Float(u32),
     Field(usize),
+    /// A booted machine has these too, which are asked for one at a time.
+    Csr(u16),
+    Mode,
 }
 
 impl RegId for Register {
     fn from_raw_id(number: usize) -> Option<(Self, Option<NonZeroUsize>)> {
-        Some((Self::all().nth(number)?, None))
+        Some((Self::all().chain(Self::privileged()).nth(number)?, None))
     }
 }
 
@@ -68,9 +72,13 @@ impl Register {
         (0..32).map(Self::Integer).chain([Self::Pc]).chain(float)
     }
 
+    fn privileged() -> impl Iterator<Item = Self> {
+        CSR_NAMES.map(|(number, _)| Self::Csr(number)).into_iter().chain([Self::Mode])
+    }
+
     pub fn size(self, xlen: Xlen) -> usize {
         match self {
-            Self::Integer(_) | Self::Pc => xlen.bytes() as usize,
+            Self::Integer(_) | Self::Pc | Self::Csr(_) | Self::Mode => xlen.bytes() as usize,
             Self::Float(_) => 8,
             Self::Field(_) => 4,
         }
@@ -80,6 +88,7 @@ impl Register {
         let value = match self {
             Self::Integer(number) => hart.get(Reg::x(number)),
             Self::Pc => hart.pc.0,
+            Self::Csr(_) | Self::Mode => 0,
             Self::Float(number) => hart[Reg::f(number)],
             Self::Field(index) => (hart.fcsr >> FIELDS[index].1 & FIELDS[index].2).into(),
         };
@@ -87,9 +96,9 @@ impl Register {
     }
 
     pub fn write(self, hart: &mut Hart, bytes: &[u8]) {
-        let value = bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte));
+        let value = value_of(bytes);
         match self {
-            Self::Integer(0) => {}
+            Self::Integer(0) | Self::Csr(_) | Self::Mode => {}
             Self::Integer(number) => hart.set(Reg::x(number), value),
             Self::Pc => (hart.pc, hart.past_watch) = (hart.address(value & !1), false),
             Self::Float(number) => hart[Reg::f(number)] = value,
@@ -104,6 +113,10 @@ impl Register {
         let (name, kind) = match self {
             Self::Integer(number) => (format!("x{number}"), "int"),
             Self::Pc => ("pc".to_owned(), "code_ptr"),
+            Self::Csr(number) => {
+                (CSR_NAMES.iter().filter(|it| it.0 == number).map(|it| it.1).collect(), "int")
+            }
+            Self::Mode => ("priv".to_owned(), "int"),
             Self::Float(number) => (format!("f{number}"), "ieee_double"),
             Self::Field(index) => (FIELDS[index].0.to_owned(), "int"),
         };
@@ -111,16 +124,27 @@ impl Register {
     }
 }
 
+pub(super) fn value_of(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
 /// The target description.
-pub(super) fn description(xlen: Xlen) -> String {
-    let registers: Vec<_> = Register::all().map(|register| register.describe(xlen)).collect();
-    let (integer, float) = registers.split_at(33);
+pub(super) fn description(xlen: Xlen, is_booted: bool) -> String {
+    let feature = |register: &Register| match register {
+        Register::Integer(_) | Register::Pc => "cpu",
+        Register::Float(_) | Register::Field(_) => "fpu",
+        Register::Csr(_) => "csr",
+        Register::Mode => "virtual",
+    };
+    let all: Vec<_> = Register::all().chain(Register::privileged().filter(|_| is_booted)).collect();
+    let features = all.chunk_by(|a, b| feature(a) == feature(b)).map(|group| {
+        let registers: String = group.iter().map(|register| register.describe(xlen)).collect();
+        format!(r#"<feature name="org.gnu.gdb.riscv.{}">{registers}</feature>"#, feature(&group[0]))
+    });
     format!(
-        "<target><architecture>riscv:rv{}</architecture><osabi>GNU/Linux</osabi>\
-         <feature name=\"org.gnu.gdb.riscv.cpu\">{}</feature>\
-         <feature name=\"org.gnu.gdb.riscv.fpu\">{}</feature></target>",
+        "<target><architecture>riscv:rv{}</architecture><osabi>{}</osabi>{}</target>",
         8 * xlen.bytes(),
-        integer.concat(),
-        float.concat()
+        if is_booted { "none" } else { "GNU/Linux" },
+        features.collect::<String>()
     )
 }

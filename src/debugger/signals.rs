@@ -2,7 +2,7 @@
 
 use gdbstub::common::Signal;
 
-pub(super) const SIGKILL: u8 = 9;
+pub(crate) const SIGKILL: u8 = 9;
 
 /// For Linux's 1 to 32. The protocol has no SIGSTKFLT.
 #[rustfmt::skip]

@@ -5,7 +5,6 @@ use std::convert::Infallible;
 use frugal_emu::address::VirtAddr;
 use frugal_emu::debugging::{Triggers, Watchpoint};
 use frugal_emu::isa::{Hart, Xlen};
-use frugal_kernel::Kernel;
 use frugal_kernel::debugging::Orders;
 use frugal_kernel::event::Tid;
 use frugal_kernel::outcome::Ending;
@@ -22,13 +21,13 @@ use gdbstub::target::ext::target_description_xml_override::*;
 use gdbstub::target::ext::thread_extra_info::*;
 use gdbstub::target::{Target, TargetError, TargetResult};
 
-use super::registers::{Packed, Register, Riscv, description};
-use super::signals;
+use super::registers::{Packed, Register, Riscv, description, value_of};
+use super::{Guest, signals};
 use crate::pricing::Tariff;
 use crate::report::printable;
 
 pub(super) struct Debuggee<'a> {
-    pub kernel: &'a mut Kernel,
+    pub guest: &'a mut dyn Guest,
     pub tariff: &'a Tariff,
     pub xlen: Xlen,
     pub triggers: Triggers,
@@ -60,14 +59,11 @@ pub(super) fn part_of(bytes: &[u8], offset: u64, length: usize, into: &mut [u8])
 }
 
 impl<'a> Debuggee<'a> {
-    /// The kernel has loaded its programs.
-    pub fn new(kernel: &'a mut Kernel, tariff: &'a Tariff) -> Self {
-        kernel.attach();
-        let first = kernel.debugged_threads().first().map(|&(id, _)| id);
+    pub fn new(guest: &'a mut dyn Guest, tariff: &'a Tariff) -> Self {
         Self {
-            auxiliary: first.map(|id| kernel.auxiliary_vector(id)).unwrap_or_default(),
-            xlen: kernel.machine().config().xlen,
-            kernel,
+            auxiliary: guest.attach(),
+            xlen: guest.machine().config().xlen,
+            guest,
             tariff,
             triggers: Triggers { violations: true, ..Triggers::default() },
             ending: None,
@@ -79,11 +75,15 @@ impl<'a> Debuggee<'a> {
     }
 
     pub fn any_thread(&self) -> Option<Tid> {
-        self.kernel.debugged_threads().first().map(|&(id, _)| id)
+        self.guest.threads().first().map(|&(id, _)| id)
+    }
+
+    pub fn is_booted(&self) -> bool {
+        self.any_thread().is_some_and(|id| self.guest.core(id).is_some())
     }
 
     fn hart(&mut self, id: RemoteTid) -> TargetResult<&mut Hart, Self> {
-        self.kernel.registers(local(id)).ok_or(TargetError::NonFatal)
+        self.guest.registers(local(id)).ok_or(TargetError::NonFatal)
     }
 
     fn name(&mut self, id: RemoteTid, signal: Option<Signal>) -> Result<(), Infallible> {
@@ -136,7 +136,7 @@ impl TargetDescriptionXmlOverride for Debuggee<'_> {
         length: usize,
         into: &mut [u8],
     ) -> TargetResult<usize, Self> {
-        Ok(part_of(description(self.xlen).as_bytes(), offset, length, into))
+        Ok(part_of(description(self.xlen, self.is_booted()).as_bytes(), offset, length, into))
     }
 }
 
@@ -170,17 +170,17 @@ impl MultiThreadBase for Debuggee<'_> {
         into: &mut [u8],
         id: RemoteTid,
     ) -> TargetResult<usize, Self> {
-        let size = self.kernel.peek(local(id), VirtAddr(from), into);
+        let size = self.guest.peek(local(id), VirtAddr(from), into);
         Some(size).filter(|&size| size > 0).ok_or(TargetError::NonFatal)
     }
 
     fn write_addrs(&mut self, to: u64, bytes: &[u8], id: RemoteTid) -> TargetResult<(), Self> {
-        let done = bytes.is_empty() || self.kernel.poke(local(id), VirtAddr(to), bytes);
+        let done = bytes.is_empty() || self.guest.poke(local(id), VirtAddr(to), bytes);
         done.then_some(()).ok_or(TargetError::NonFatal)
     }
 
     fn list_active_threads(&mut self, each: &mut dyn FnMut(RemoteTid)) -> Result<(), Infallible> {
-        self.kernel.debugged_threads().into_iter().for_each(|(id, _)| each(remote(id)));
+        self.guest.threads().into_iter().for_each(|(id, _)| each(remote(id)));
         Ok(())
     }
 
@@ -206,8 +206,17 @@ impl SingleRegisterAccess<RemoteTid> for Debuggee<'_> {
         register: Register,
         into: &mut [u8],
     ) -> TargetResult<usize, Self> {
-        let xlen = self.xlen;
-        Ok(part_of(&register.read(self.hart(id)?, xlen), 0, usize::MAX, into))
+        let (xlen, core) = (self.xlen, self.guest.core(local(id)));
+        let bytes = match (register, core) {
+            (Register::Csr(number), Some(core)) => {
+                self.guest.machine().read_csr(core, number).unwrap_or(0).to_le_bytes().into()
+            }
+            (Register::Mode, Some(core)) => {
+                (self.guest.machine().csrs(core).mode as u64).to_le_bytes().into()
+            }
+            _ => register.read(self.hart(id)?, xlen),
+        };
+        Ok(part_of(&bytes, 0, register.size(xlen), into))
     }
 
     fn write_register(
@@ -216,15 +225,21 @@ impl SingleRegisterAccess<RemoteTid> for Debuggee<'_> {
         register: Register,
         bytes: &[u8],
     ) -> TargetResult<(), Self> {
-        register.write(self.hart(id)?, bytes);
-        self.kernel.note_meddling();
+        match (register, self.guest.core(local(id))) {
+            (Register::Csr(number), Some(core)) => {
+                self.guest.machine().write_csr(core, number, value_of(bytes))
+            }
+            (Register::Csr(_) | Register::Mode, _) => return Err(TargetError::NonFatal),
+            _ => register.write(self.hart(id)?, bytes),
+        }
+        self.guest.note_meddling();
         Ok(())
     }
 }
 
 impl ThreadExtraInfo for Debuggee<'_> {
     fn thread_extra_info(&self, id: RemoteTid, into: &mut [u8]) -> Result<usize, Infallible> {
-        let found = self.kernel.debugged_threads().into_iter().find(|(own, _)| *own == local(id));
+        let found = self.guest.threads().into_iter().find(|(own, _)| *own == local(id));
         let words = found.map(|(_, words)| printable(&words)).unwrap_or_default();
         Ok(part_of(words.as_bytes(), 0, usize::MAX, into))
     }
@@ -235,7 +250,7 @@ impl MultiThreadResume for Debuggee<'_> {
         let orders =
             Orders { only: self.locked.then(|| self.named.clone()), ..self.orders.clone() };
         self.triggers.breakpoints = self.breakpoints.iter().copied().collect();
-        self.kernel.order(&self.triggers, orders);
+        self.guest.order(&self.triggers, orders);
         Ok(())
     }
 

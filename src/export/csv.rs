@@ -35,9 +35,16 @@ impl Sheet<'_> {
     /// The columns between those that name the run and the energies.
     fn own_heads(&self) -> &'static [&'static str] {
         match self.rows {
-            Rows::Sites => {
-                &["object", "address", "instruction", "function", "file", "line", "executed"]
-            }
+            Rows::Sites => &[
+                "object",
+                "address",
+                "instruction",
+                "function",
+                "file",
+                "line",
+                "mode",
+                "executed",
+            ],
             Rows::Functions => &["object", "address", "function", "executed"],
             Rows::Runs => &["status", "error", "violations", "prices", "instructions", "cycles"],
         }
@@ -89,6 +96,7 @@ impl Sheet<'_> {
                         text(&site.function),
                         text(&site.file),
                         site.line.to_string(),
+                        text(&site.mode),
                         site.executed.to_string(),
                     ];
                     row(&own, self.figures(|part| site.energy_pj(part), |name| site.counter(name)))

@@ -1,5 +1,6 @@
 //! Arithmetic translation.
 
+use frugal_emu::Machine;
 use frugal_emu::address::PAGE_SIZE;
 use frugal_emu::counters::{CounterSet, CounterSpec, Hardware};
 use frugal_emu::energy::{Part, Pricer};
@@ -13,7 +14,7 @@ use frugal_kernel::policies::arithmetic_translation::{
 };
 use frugal_toolchain::arithmetic_translation::{self as planner, Economics};
 
-use super::{Claim, Mechanism, Overhead, Planner, Shortcut, Variant};
+use super::{Claim, Mechanism, Need, Overhead, Planner, Shortcut, Variant};
 use crate::Error;
 use crate::planning::Evidence;
 use crate::pricing::energy_of;
@@ -89,6 +90,15 @@ impl Mechanism for ArithmeticTranslation {
 
     fn planner(&self) -> Option<&dyn Planner> {
         Some(self)
+    }
+
+    fn need(&self) -> Need {
+        Need::Driver
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_segment_tables(settings);
+        Ok(())
     }
 
     fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error> {

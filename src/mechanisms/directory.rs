@@ -1,13 +1,12 @@
 //! The directory that snooping is compared with.
 
+use frugal_emu::Machine;
 use frugal_emu::counters::{CounterSet, CounterSpec};
 use frugal_emu::energy::{Part, Pricer};
 use frugal_emu::mechanisms::directory::{self as hardware, Event};
 use frugal_emu::settings::{Setting, Settings};
-use frugal_kernel::Kernel;
-use frugal_kernel::plan::Plan;
 
-use super::{Claim, Mechanism};
+use super::{Claim, Mechanism, Need};
 use crate::Error;
 
 pub(super) struct Directory;
@@ -41,8 +40,12 @@ impl Mechanism for Directory {
         true
     }
 
-    fn install(&self, kernel: &mut Kernel, settings: &Settings, _: &Plan) -> Result<(), Error> {
-        kernel.machine().install_directory(settings);
+    fn need(&self) -> Need {
+        Need::Nothing
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_directory(settings);
         Ok(())
     }
 

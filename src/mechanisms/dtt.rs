@@ -1,5 +1,6 @@
 //! The direct translation table.
 
+use frugal_emu::Machine;
 use frugal_emu::config::Config;
 use frugal_emu::counters::{CounterSet, CounterSpec, Hardware};
 use frugal_emu::energy::{Part, Pricer};
@@ -12,7 +13,7 @@ use frugal_kernel::plan::{EntryFault, HotSpot, Plan};
 use frugal_kernel::policies::dtt::{self as policy, DttPolicy, Partition, Upkeep};
 use frugal_toolchain::dtt::{self, Economics};
 
-use super::{Claim, Mechanism, Overhead, Planner, Shortcut, Variant};
+use super::{Claim, Mechanism, Need, Overhead, Planner, Shortcut, Variant};
 use crate::planning::Evidence;
 use crate::pricing::energy_of;
 use crate::{Design, Error};
@@ -116,6 +117,15 @@ impl Mechanism for Dtt {
 
     fn planner(&self) -> Option<&dyn Planner> {
         Some(self)
+    }
+
+    fn need(&self) -> Need {
+        Need::Driver
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_dtt(hardware::Design::new(settings).map_err(Error::new)?);
+        Ok(())
     }
 
     fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error> {

@@ -1,5 +1,6 @@
 //! Dynamic tag compression.
 
+use frugal_emu::Machine;
 use frugal_emu::cache::Side;
 use frugal_emu::counters::{CounterSet, CounterSpec};
 use frugal_emu::energy::{Part, Pricer};
@@ -12,7 +13,7 @@ use frugal_kernel::plan::{HotSpot, Plan};
 use frugal_kernel::policies::dynamic_tags::{self as policy, DynamicTagsPolicy, Upkeep};
 use frugal_toolchain::dynamic_tags::Economics;
 
-use super::{Claim, Mechanism, Overhead, Planner, Variant, claims};
+use super::{Claim, Mechanism, Need, Overhead, Planner, Variant, claims};
 use crate::planning::Evidence;
 use crate::pricing::energy_of;
 use crate::{Design, Error};
@@ -82,6 +83,15 @@ impl Mechanism for DynamicTags {
 
     fn planner(&self) -> Option<&dyn Planner> {
         Some(self)
+    }
+
+    fn need(&self) -> Need {
+        Need::Driver
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_dynamic_tags(settings);
+        Ok(())
     }
 
     fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error> {

@@ -9,7 +9,7 @@ use frugal_kernel::Kernel;
 use frugal_kernel::plan::Plan;
 use frugal_kernel::policies::hetero_tags::{self as policy, HeteroTagsPolicy, Upkeep};
 
-use super::{Claim, Mechanism, Overhead, Shortcut, Variant};
+use super::{Claim, Mechanism, Need, Overhead, Shortcut, Variant};
 use crate::{Design, Error};
 
 pub(super) struct HeteroTags;
@@ -117,6 +117,12 @@ impl Mechanism for HeteroTags {
 
     fn extra_tag_bits(&self, config: &Config, settings: &Settings) -> u32 {
         hardware::extra_tag_bits(config, settings)
+    }
+
+    fn need(&self) -> Need {
+        Need::KernelModel(
+            "shared pages must be placed in its window, and lines purged whenever a page changes",
+        )
     }
 
     fn install(&self, kernel: &mut Kernel, settings: &Settings, _: &Plan) -> Result<(), Error> {

@@ -18,6 +18,7 @@ mod tag_allocator;
 
 use std::fmt;
 
+use frugal_emu::Machine;
 use frugal_emu::config::Config;
 use frugal_emu::counters::CounterSpec;
 use frugal_emu::energy::{Part, Pricer};
@@ -75,6 +76,16 @@ pub(crate) enum Overhead {
     Rechecks,
 }
 
+/// What a mechanism asks of the software above it.
+#[derive(Clone, Copy)]
+pub(crate) enum Need {
+    Nothing,
+    /// A guest's own kernel can drive it, through the CSRs of `frugal_kernel.h`.
+    Driver,
+    /// Only the kernel model can, for this reason.
+    KernelModel(&'static str),
+}
+
 pub(crate) trait Mechanism: Sync {
     /// Its name after `--with`, and the key of its part of a hot-spot.
     fn name(&self) -> &'static str;
@@ -124,7 +135,16 @@ pub(crate) trait Mechanism: Sync {
     fn planner(&self) -> Option<&dyn Planner> {
         None
     }
-    fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error>;
+    /// What it asks of the software above it.
+    fn need(&self) -> Need;
+    /// Gives a machine its hardware alone, unless that [needs](Need::KernelModel) the kernel model.
+    fn fit(&self, _machine: &mut Machine, _settings: &Settings) -> Result<(), Error> {
+        Ok(())
+    }
+    /// Gives a kernel its hardware and its policy.
+    fn install(&self, kernel: &mut Kernel, settings: &Settings, _plan: &Plan) -> Result<(), Error> {
+        self.fit(kernel.machine(), settings)
+    }
     /// The bits that it adds to each tag of the L1D.
     fn extra_tag_bits(&self, _config: &Config, _settings: &Settings) -> u32 {
         0

@@ -9,7 +9,7 @@ use frugal_kernel::plan::Plan;
 use frugal_kernel::policies::interval_page_table::{self as policy, Edit, IntervalPolicy};
 use frugal_kernel::policies::inverted_page_table::{InvertedPolicy, Upkeep};
 
-use super::{Claim, Mechanism, Variant};
+use super::{Claim, Mechanism, Need, Variant};
 use crate::{Design, Error};
 
 pub(super) struct Interval;
@@ -78,6 +78,10 @@ impl Mechanism for Interval {
         design.baseline().with(Inverted.name()).map(Some)
     }
 
+    fn need(&self) -> Need {
+        Need::KernelModel("it has a page table of its own, in place of Sv32 or Sv39")
+    }
+
     fn install(&self, kernel: &mut Kernel, settings: &Settings, _: &Plan) -> Result<(), Error> {
         let policy = IntervalPolicy::install(kernel, settings).map_err(Error::new)?;
         kernel.add_policy(Box::new(policy));
@@ -110,6 +114,10 @@ impl Mechanism for Inverted {
 
     fn parts(&self) -> &'static [Part] {
         &[Part::FetchTranslation, Part::DataTranslation]
+    }
+
+    fn need(&self) -> Need {
+        Need::KernelModel("it has a page table of its own, in place of Sv32 or Sv39")
     }
 
     fn install(&self, kernel: &mut Kernel, _: &Settings, _: &Plan) -> Result<(), Error> {

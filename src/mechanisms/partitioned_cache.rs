@@ -12,7 +12,7 @@ use frugal_kernel::plan::{EntryFault, HotSpot, Plan};
 use frugal_kernel::policies::partitioned_cache::{PartitionPolicy, PlannedSlice};
 use frugal_toolchain::partitioned_cache as planner;
 
-use super::{Claim, Mechanism, Overhead, Planner, Variant};
+use super::{Claim, Mechanism, Need, Overhead, Planner, Variant};
 use crate::planning::Evidence;
 use crate::pricing::energy_of;
 use crate::{Design, Error};
@@ -101,6 +101,10 @@ impl Mechanism for PartitionedCache {
 
     fn extra_tag_bits(&self, config: &Config, _: &Settings) -> u32 {
         hardware::extra_tag_bits(config)
+    }
+
+    fn need(&self) -> Need {
+        Need::KernelModel("its partitions come from a plan, and are loaded at each hot-spot")
     }
 
     fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error> {

@@ -1,15 +1,14 @@
 //! Region coherence.
 
+use frugal_emu::Machine;
 use frugal_emu::config::Config;
 use frugal_emu::counters::{CounterSet, CounterSpec};
 use frugal_emu::energy::{Part, Pricer};
 use frugal_emu::isa::Xlen;
 use frugal_emu::mechanisms::region_coherence::{self as hardware, Event};
 use frugal_emu::settings::{Setting, Settings};
-use frugal_kernel::Kernel;
-use frugal_kernel::plan::Plan;
 
-use super::{Claim, Mechanism, Variant};
+use super::{Claim, Mechanism, Need, Variant};
 use crate::{Design, Error};
 
 pub(super) struct RegionCoherence;
@@ -98,8 +97,12 @@ impl Mechanism for RegionCoherence {
         design.same_bus()
     }
 
-    fn install(&self, kernel: &mut Kernel, settings: &Settings, _: &Plan) -> Result<(), Error> {
-        kernel.machine().install_region_coherence(settings).map_err(Error::new)
+    fn need(&self) -> Need {
+        Need::Nothing
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_region_coherence(settings).map_err(Error::new)
     }
 
     fn leakage_mw(&self, pricer: &Pricer) -> f64 {

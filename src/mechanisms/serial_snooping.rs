@@ -1,13 +1,12 @@
 //! Serial snooping.
 
+use frugal_emu::Machine;
 use frugal_emu::counters::{CounterSet, CounterSpec};
 use frugal_emu::energy::Part;
 use frugal_emu::mechanisms::serial_snooping::{self as hardware, Event};
 use frugal_emu::settings::{Setting, Settings};
-use frugal_kernel::Kernel;
-use frugal_kernel::plan::Plan;
 
-use super::{Claim, Mechanism, Variant};
+use super::{Claim, Mechanism, Need, Variant};
 use crate::Error;
 
 pub(super) struct SerialSnooping;
@@ -85,8 +84,12 @@ impl Mechanism for SerialSnooping {
         true
     }
 
-    fn install(&self, kernel: &mut Kernel, settings: &Settings, _: &Plan) -> Result<(), Error> {
-        kernel.machine().install_serial_snooping(settings);
+    fn need(&self) -> Need {
+        Need::Nothing
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_serial_snooping(settings);
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use frugal_kernel::Kernel;
 use frugal_kernel::plan::Plan;
 use frugal_kernel::policies::sharing::{self as policy, Filter, SharingPolicy, Upkeep};
 
-use super::{Claim, Mechanism, Overhead, Variant};
+use super::{Claim, Mechanism, Need, Overhead, Variant};
 use crate::{Design, Error};
 
 pub(super) struct Shared(pub Filter);
@@ -103,6 +103,10 @@ impl Mechanism for Shared {
 
     fn takes_sharing(&self, settings: &Settings) -> bool {
         settings.flag("sharing.profile")
+    }
+
+    fn need(&self) -> Need {
+        Need::KernelModel("its filter must be told which cores may use each frame")
     }
 
     fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error> {

@@ -1,5 +1,6 @@
 //! Static tag reduction.
 
+use frugal_emu::Machine;
 use frugal_emu::address::PAGE_SIZE;
 use frugal_emu::cache::Side;
 use frugal_emu::counters::{CounterSet, CounterSpec, Hardware};
@@ -13,7 +14,7 @@ use frugal_kernel::plan::{Footprint, HotSpot, Plan};
 use frugal_kernel::policies::static_tags::{self as policy, StaticTagsPolicy, Upkeep};
 use frugal_toolchain::static_tags::Economics;
 
-use super::{Claim, Mechanism, Overhead, Planner, Variant, claims};
+use super::{Claim, Mechanism, Need, Overhead, Planner, Variant, claims};
 use crate::planning::Evidence;
 use crate::pricing::energy_of;
 use crate::{Design, Error};
@@ -117,6 +118,15 @@ impl Mechanism for StaticTags {
 
     fn planner(&self) -> Option<&dyn Planner> {
         Some(self)
+    }
+
+    fn need(&self) -> Need {
+        Need::Driver
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_static_tags(settings);
+        Ok(())
     }
 
     fn install(&self, kernel: &mut Kernel, settings: &Settings, plan: &Plan) -> Result<(), Error> {

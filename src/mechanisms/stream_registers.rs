@@ -1,13 +1,12 @@
 //! The stream-register snoop filter.
 
+use frugal_emu::Machine;
 use frugal_emu::counters::{CounterSet, CounterSpec};
 use frugal_emu::energy::{Part, Pricer};
 use frugal_emu::mechanisms::stream_registers::{self as hardware, Event};
 use frugal_emu::settings::{Setting, Settings};
-use frugal_kernel::Kernel;
-use frugal_kernel::plan::Plan;
 
-use super::{Mechanism, Variant};
+use super::{Mechanism, Need, Variant};
 use crate::{Design, Error};
 
 pub(super) struct StreamRegisters;
@@ -83,8 +82,12 @@ impl Mechanism for StreamRegisters {
         }
     }
 
-    fn install(&self, kernel: &mut Kernel, settings: &Settings, _: &Plan) -> Result<(), Error> {
-        kernel.machine().install_stream_registers(settings);
+    fn need(&self) -> Need {
+        Need::Nothing
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_stream_registers(settings);
         Ok(())
     }
 

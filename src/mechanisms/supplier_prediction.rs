@@ -1,13 +1,12 @@
 //! Supplier prediction.
 
+use frugal_emu::Machine;
 use frugal_emu::counters::{CounterSet, CounterSpec};
 use frugal_emu::energy::{Part, Pricer};
 use frugal_emu::mechanisms::supplier_prediction::{self as hardware, Event};
 use frugal_emu::settings::{Setting, Settings};
-use frugal_kernel::Kernel;
-use frugal_kernel::plan::Plan;
 
-use super::{Claim, Mechanism, Variant};
+use super::{Claim, Mechanism, Need, Variant};
 use crate::Error;
 
 pub(super) struct SupplierPrediction;
@@ -86,8 +85,12 @@ impl Mechanism for SupplierPrediction {
         true
     }
 
-    fn install(&self, kernel: &mut Kernel, settings: &Settings, _: &Plan) -> Result<(), Error> {
-        kernel.machine().install_supplier_prediction(settings);
+    fn need(&self) -> Need {
+        Need::Nothing
+    }
+
+    fn fit(&self, machine: &mut Machine, settings: &Settings) -> Result<(), Error> {
+        machine.install_supplier_prediction(settings);
         Ok(())
     }
 

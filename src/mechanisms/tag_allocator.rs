@@ -10,7 +10,7 @@ use frugal_kernel::plan::{Footprint, HotSpot, Plan};
 use frugal_kernel::policies::tag_allocator::{self as policy, Upkeep};
 use frugal_toolchain::static_tags::all_pages;
 
-use super::{Mechanism, Planner};
+use super::{Mechanism, Need, Planner};
 use crate::planning::Evidence;
 use crate::{Design, Error};
 
@@ -48,6 +48,10 @@ impl Mechanism for TagAllocator {
 
     fn planner(&self) -> Option<&dyn Planner> {
         Some(self)
+    }
+
+    fn need(&self) -> Need {
+        Need::KernelModel("it is that kernel's way of choosing frames")
     }
 
     fn install(&self, kernel: &mut Kernel, _: &Settings, plan: &Plan) -> Result<(), Error> {

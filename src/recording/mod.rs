@@ -10,21 +10,25 @@ use frugal_emu::Machine;
 use frugal_emu::config::Config;
 use frugal_emu::counters::Counter;
 use frugal_emu::energy::Part;
+use frugal_emu::privileged::Mode;
 use frugal_emu::settings::Settings;
-use frugal_emu::sites::{self, OTHER_CODE};
+use frugal_emu::sites::{self, Location, OTHER_CODE, Place};
 use frugal_kernel::image::Image;
 use frugal_kernel::outcome::{Crash, Ending, Finding, Outcome, Sleeper};
 use frugal_kernel::plan::Plan;
 
 use crate::experiment::Counting;
 use crate::pricing::{Parts, Tariff, energy_table, leaked};
-use crate::result::{FORMAT, LEAKAGE, ObjectRecord, PolicyRecord, ProgramRecord, Row, Table};
+use crate::result::{
+    FORMAT, LEAKAGE, ObjectRecord, PolicyRecord, ProgramRecord, Row, Table, by_mode,
+};
 use crate::{Design, Experiment, Program, RunResult, Site, Violation};
 pub(crate) use naming::Names;
 
 /// Exit statuses that are not the guest's.
 pub(crate) const VIOLATION: u8 = 123;
 const UNFINISHED: u8 = 124;
+pub(crate) const SIGPIPE: u8 = 13;
 
 /// A run that is over.
 pub(crate) struct Recording<'a> {
@@ -34,7 +38,10 @@ pub(crate) struct Recording<'a> {
     pub design: &'a Design,
     pub settings: &'a Settings,
     pub config: &'a Config,
-    pub plan: &'a Plan,
+    /// `None` if there was no kernel model.
+    pub plan: Option<&'a Plan>,
+    /// Then, for each of the outcome's images, the mode whose code it stands for.
+    pub modes: &'a [Mode],
     pub tariff: &'a Tariff,
     pub outcome: &'a Outcome,
 }
@@ -69,16 +76,22 @@ impl Recording<'_> {
             keys.iter().zip(counts).map(|(&key, &count)| (key.into(), count)).collect()
         };
         let mut raw: Vec<_> = counted.iter().collect();
-        raw.sort_by_key(|site| (site.place, site.chain));
+        // A guest's own kernel may run different programs at one address.
+        let identity =
+            |site: &sites::Site| (site.place, site.encoding * u32::from(self.plan.is_none()));
+        raw.sort_by_key(|site| (identity(site), site.chain));
         let names = Names::new(&self.outcome.images, &raw, self.config.xlen);
         let totals: Vec<_> = counters.iter().map(|&counter| counted.total(counter)).collect();
         // An instruction has a site of the machine's for each chain of calls that it ran under.
-        let groups: Vec<_> = raw.chunk_by(|a, b| a.place == b.place).collect();
+        let groups: Vec<_> = raw.chunk_by(|a, b| identity(a) == identity(b)).collect();
         let mut sites = names.sites(&groups.iter().map(|group| group[0].place).collect::<Vec<_>>());
         for (site, group) in sites.iter_mut().zip(&groups) {
             let counts = sum(&counters, group);
             site.executed = group.iter().map(|raw| raw.executed).sum();
             site.encoding = group[0].encoding;
+            if let Place::Code(Location { object: Some(object), .. }) = group[0].place {
+                site.mode = self.modes.get(object as usize).map_or("", |mode| mode.name()).into();
+            }
             site.counters = row(&keys, &counts);
             site.energy_pj = energy_table(self.tariff.apply(&counts), false);
         }
@@ -114,7 +127,7 @@ impl Recording<'_> {
             Ending::Finished => ("finished", None),
             Ending::Limit => ("limit", Some(UNFINISHED)),
             Ending::Interrupted(signal) => ("interrupted", Some(signal.saturating_add(128))),
-            Ending::Deadlock(_) => ("deadlock", Some(UNFINISHED)),
+            Ending::Deadlock(_) | Ending::Stuck(_) => ("deadlock", Some(UNFINISHED)),
         };
         let failed =
             outcome.exits.iter().find_map(|exit| exit.status.filter(|&status| status != 0));
@@ -175,7 +188,7 @@ impl Recording<'_> {
                 .map(|(key, value)| (key.into(), value.clone()))
                 .collect(),
             prices: self.tariff.record(),
-            plan: self.design.takes_plan().then(|| self.plan.clone()),
+            plan: self.plan.filter(|_| self.design.takes_plan()).cloned(),
             policy: self
                 .design
                 .policy
@@ -189,6 +202,8 @@ impl Recording<'_> {
             snoops_by_core,
             contended_lines: contention::contended_lines(&names, &contended),
             point: Vec::new(),
+            boot: None,
+            modes: by_mode(&sites),
             timeline: outcome.timeline.clone(),
             stacks,
             sites,
@@ -223,6 +238,8 @@ impl Recording<'_> {
                 let most = self.experiment.max_instructions.unwrap_or(u64::MAX);
                 problems.push(format!("stopped at the limit of {most} instructions"));
             }
+            Ending::Stuck(why) => problems.push(why.clone()),
+            Ending::Interrupted(SIGPIPE) => {}
             Ending::Interrupted(signal) => problems.push(format!("interrupted by signal {signal}")),
             Ending::Deadlock(sleepers) => {
                 problems.extend(sleepers.iter().map(|found| sleeper(names, found)))
@@ -242,21 +259,29 @@ impl Recording<'_> {
         }
         for choice in &self.design.mechanisms {
             let Some(planner) = choice.mechanism.planner() else { continue };
-            if !self.plan.hot_spots.iter().any(|hot_spot| planner.uses(hot_spot)) {
+            let is_idle = planner
+                .activity()
+                .iter()
+                .all(|&counter| counters.get(counter).is_none_or(|&n| n == 0));
+            let Some(plan) = self.plan else {
+                warnings.extend(
+                    is_idle
+                        .then(|| format!("`{choice}` did nothing: the guest never put it to use")),
+                );
+                continue;
+            };
+            if !plan.hot_spots.iter().any(|hot_spot| planner.uses(hot_spot)) {
                 warnings.push(format!(
                     "the plan has no hot-spot for `{choice}`, so it has nothing to do"
                 ));
-            } else if self.design.policy.is_none()
-                && planner.activity().iter().all(|&counter| counters.get(counter) == Some(&0))
-            {
+            } else if self.design.policy.is_none() && is_idle {
                 warnings.push(format!(
                     "`{choice}` did nothing: the plan's hot-spots do not fit this run"
                 ));
             }
         }
-        for (object, _) in
-            self.plan.objects.iter().zip(&self.outcome.images).filter(|(_, image)| image.is_none())
-        {
+        let planned = self.plan.iter().flat_map(|plan| &plan.objects);
+        for (object, _) in planned.zip(&self.outcome.images).filter(|(_, image)| image.is_none()) {
             warnings.push(format!(
                 "the plan's {} was never loaded; if it has changed, make the plan again",
                 object.name

@@ -37,6 +37,10 @@ pub(crate) fn comparison(results: &[RunResult]) -> String {
     for part in Part::ALL.map(Part::name).into_iter().chain([TOTAL]) {
         row(&mut table, part, &|result| result.energy_pj(part), energy);
     }
+    for mode in first.modes.keys() {
+        let spent = |result: &RunResult| Some(*result.modes.get(mode)?.energy_pj.get(TOTAL)?);
+        row(&mut table, &format!("in {mode} mode"), &|result| spent(result).unwrap_or(0.0), energy);
+    }
     table.gap();
     row(&mut table, "instructions", &|result| result.instructions as f64, whole);
     row(&mut table, "cycles", &|result| result.cycles as f64, whole);

@@ -33,11 +33,12 @@ pub(crate) fn summary(result: &RunResult) -> String {
     }
     let megahertz = result.setting("frequency_mhz");
     format!(
-        "\n{subject}, {}: {instructions} instructions in {} cycles ({} at {megahertz} MHz)\n\n{}\n{}{}{}\n{}\n{}{}",
+        "\n{subject}, {}: {instructions} instructions in {} cycles ({} at {megahertz} MHz)\n\n{}{}\n{}{}{}\n{}\n{}{}",
         result.design,
         count(result.cycles),
         duration(result.cycles, megahertz),
         parts(result),
+        modes(result),
         rates(result),
         probes(result),
         upkeep(result),
@@ -65,6 +66,24 @@ fn parts(result: &RunResult) -> Table {
         table.row([part.to_owned(), energy(spent), share(spent, result.energy_pj(TOTAL)), each]);
     }
     table
+}
+
+/// Leakage, DMA and the entries to interrupt handlers belong to no mode.
+fn modes(result: &RunResult) -> String {
+    let mut table = Table::new("<>>>>");
+    table.row(["Mode", "instructions", "energy", "share", "translation"]);
+    for (mode, sum) in &result.modes {
+        let spent = |part: &str| sum.energy_pj.get(part).copied().unwrap_or(0.0);
+        let share = share(spent(TOTAL), result.energy_pj(TOTAL));
+        table.row([
+            mode.to_string(),
+            count(sum.instructions),
+            energy(spent(TOTAL)),
+            share,
+            energy(measured(spent, TRANSLATION)),
+        ]);
+    }
+    if result.modes.is_empty() { String::new() } else { format!("\n{table}") }
 }
 
 fn rates(result: &RunResult) -> Table {

@@ -82,6 +82,9 @@ pub struct Site {
     pub line: u32,
     /// Times that it retired.
     pub executed: u64,
+    /// Under `frugal boot`, the privilege mode that it ran in.
+    #[serde(skip_serializing_if = "str::is_empty")]
+    pub(crate) mode: Cow<'static, str>,
     pub(crate) function_address: u64,
     pub(crate) encoding: u32,
     pub(crate) counters: Row<u64>,
@@ -149,6 +152,36 @@ pub(crate) struct PriceRecord {
     pub leakage_mw: f64,
     /// By counter, and then by part.
     pub event_pj: Table<Table<f64>>,
+}
+
+/// What a machine was booted from.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct BootRecord {
+    /// By their options' names.
+    pub files: Table<ObjectRecord>,
+    pub append: String,
+}
+
+/// What the instructions of one privilege mode came to.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ModeRecord {
+    pub instructions: u64,
+    pub energy_pj: Table<f64>,
+}
+
+/// The sums of the sites that have a mode.
+pub(crate) fn by_mode(sites: &[Site]) -> Table<ModeRecord> {
+    let mut modes = Table::<ModeRecord>::new();
+    for site in sites.iter().filter(|site| !site.mode.is_empty()) {
+        let sum = modes.entry(site.mode.clone()).or_default();
+        sum.instructions = sum.instructions.saturating_add(site.executed);
+        for (part, energy) in &site.energy_pj.0 {
+            *sum.energy_pj.entry(part.clone()).or_default() += energy;
+        }
+    }
+    modes
 }
 
 /// A cache line that cores fought over.
@@ -234,6 +267,10 @@ pub struct RunResult {
     pub(crate) contended_lines: Vec<ContendedLine>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) point: Point,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) boot: Option<BootRecord>,
+    #[serde(default, skip_serializing_if = "Table::is_empty")]
+    pub(crate) modes: Table<ModeRecord>,
     #[serde(default)]
     pub(crate) timeline: Timeline,
     #[serde(default)]

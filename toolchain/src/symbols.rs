@@ -129,6 +129,15 @@ impl<'a> Symbols<'a> {
         })
     }
 
+    /// The address of the symbol that is spelled `name`, whatever it stands for.
+    pub fn address_of(&self, name: &str) -> Option<u64> {
+        self.file
+            .as_ref()?
+            .symbol_by_name(name)
+            .filter(|it| !it.is_undefined())
+            .map(|it| it.address())
+    }
+
     /// The whole variable that holds `address`; failing that, the whole section.
     pub fn extent(&self, address: u64) -> Option<Range<u64>> {
         let variable = covering(&self.variables, address).map(|symbol| &symbol.span);

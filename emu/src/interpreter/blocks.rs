@@ -16,6 +16,7 @@ use crate::address::{Frame, PAGE_SIZE, Page, VirtAddr};
 use crate::isa::{self, Class, Insn, Kind};
 use crate::memory::{FareId, FareIds, Memory};
 use crate::mmu::Remembered;
+use crate::privileged;
 use crate::sites::{Location, Place, SiteId};
 use crate::stacks::Chain;
 
@@ -68,6 +69,8 @@ impl Op {
 pub(super) struct Fares {
     pub fetch: FareId,
     pub data: FareIds,
+    /// By side, whether a translation comes before it.
+    pub paged: [bool; 2],
 }
 
 /// The rest of what is known of an op.
@@ -90,6 +93,8 @@ pub(super) struct Sight {
     pub counting: bool,
     pub chain: Chain,
     pub fares: Fares,
+    pub mode: privileged::Mode,
+    pub floats_freely: bool,
 }
 
 /// What is known of instructions besides their bits.
@@ -97,6 +102,7 @@ pub(super) struct Sight {
 pub(super) struct Notes<'a> {
     pub view: &'a View,
     pub breakpoints: &'a FxHashSet<VirtAddr>,
+    pub floats_freely: bool,
 }
 
 /// Op 0 and decoded page 0 stand for "none".
@@ -176,7 +182,7 @@ impl Code {
     fn push_block(
         &mut self,
         memory: &mut Memory,
-        Notes { view, breakpoints }: Notes,
+        Notes { view, breakpoints, floats_freely }: Notes,
         fares: Fares,
         what: Remembered,
         start: VirtAddr,
@@ -217,7 +223,8 @@ impl Code {
             let insn = isa::decode(bits, config.xlen);
             let is_followed = config.stacks && (insn.is_call() || insn.is_return());
             let is_noted = view.watches.contains(&pc) || breakpoints.contains(&pc);
-            if insn.kind.is_system() || is_followed || is_noted {
+            let is_system = insn.kind.is_system() || !floats_freely && insn.uses_floats();
+            if is_system || is_followed || is_noted {
                 next.push(self, Insn::bare(Kind::Step), 0);
                 return first;
             }

@@ -16,6 +16,7 @@ mod tally;
 mod view;
 
 pub(crate) use blocks::Code;
+pub(crate) use step::Done;
 pub use view::{View, ViewId};
 
 use crate::Machine;
@@ -50,6 +51,17 @@ pub enum Trap {
     Referral(Side, Page, Frame),
     /// The table of an OS-driven snoop filter does not admit this core to the frame.
     Trespass(Page, Frame),
+    /// No memory is there, or its protection forbids the access. This and the next go only to a
+    /// guest's own handlers.
+    AccessFault(VirtAddr, Access),
+    /// The access is to a device, or to nothing.
+    Device(VirtAddr, PhysAddr),
+    /// `wfi`, which has retired.
+    Asleep,
+    /// A call of the host, which has retired.
+    Semihosting,
+    /// A guest's handler traps to itself at its first instruction.
+    Stuck,
     /// A debugger's trigger. The instruction has had no effect.
     Halt(Halt),
 }
@@ -78,7 +90,7 @@ pub struct Observation {
 }
 
 /// Where running has got to.
-enum Progress {
+pub(crate) enum Progress {
     Within,
     Boundary,
     Trap(Trap),
@@ -122,6 +134,7 @@ impl Machine {
                 self.reservation.iter_mut().for_each(|held| held.grace = None);
                 return None;
             }
+            let until = if self.memory.attention { 0 } else { until };
             let blocks = self.config().shortcuts && grace.is_none() && left > 2 * LONGEST_STRETCH;
             let repeating =
                 self.cores[core].hart.past_watch || self.memory.cores[core].has_admitted();
@@ -133,7 +146,7 @@ impl Machine {
                 }
                 false => self.step(core),
             };
-            let over = self.cores[core].clock.now.ticks >= until;
+            let over = self.cores[core].clock.now.ticks >= until || self.memory.attention;
             match (progress, grace, &mut self.reservation) {
                 (
                     Progress::Trap(
@@ -194,17 +207,21 @@ impl Machine {
         let fares = Fares {
             fetch: private.fare(Side::L1i, physical.frame()),
             data: private.fares[Side::L1d as usize],
+            paged: private.regime.paged,
         };
+        let (mode, floats_freely) = (private.regime.mode(Side::L1i), private.regime.floats_freely);
         if what.note == 0 {
             let (counting, chain) = (self.memory.sites.counting, self.memory.sites.chain);
-            let sight = Sight { page: pc.page(), view, counting, chain, fares };
+            let sight =
+                Sight { page: pc.page(), view, counting, chain, fares, mode, floats_freely };
             what.note = self.code.page(physical.frame(), sight);
             self.memory.cores[core].itlb.memo.remember(pc, 0, false, what);
         }
         let index = match self.code.block(what.note, pc.offset()) {
             0 => {
                 let breakpoints = &self.debugging.triggers.breakpoints;
-                let seen = (Notes { view: &self.views[view.0], breakpoints }, self.mode());
+                let seen =
+                    (Notes { view: &self.views[view.0], breakpoints, floats_freely }, self.mode());
                 self.code.decode(&mut self.memory, seen, fares, what, pc)
             }
             index => index,
@@ -242,13 +259,14 @@ impl Machine {
         }
         let outcome = self.perform(&asker, &insn, length);
         self.settle_wait(&asker);
-        if outcome.is_ok() && self.memory.overwritten.is_empty() && !self.halts_for_violation() {
+        let is_quiet = self.memory.overwritten.is_empty() && !self.memory.attention;
+        if outcome.is_ok() && is_quiet && !self.halts_for_violation() {
             self.code.ops[at.index].count_one();
             return None;
         }
         self.leave_before(core, at.index, asker.pc);
         self.count_fetches(at.index, 1);
-        Some(self.conclude(&asker, &insn, outcome))
+        Some(self.conclude(&asker, &insn, length, outcome))
     }
 
     /// Forgets the blocks of every frame whose code has been written.

@@ -14,10 +14,17 @@ use crate::time::Cycles;
 const FETCH_FAULTS: Place = Place::Pseudo("[fetch faults]");
 
 /// An instruction that has completed.
-pub(super) struct Done {
-    next: VirtAddr,
-    taken: bool,
-    trap: Option<Trap>,
+pub(crate) struct Done {
+    pub next: VirtAddr,
+    pub taken: bool,
+    pub trap: Option<Trap>,
+}
+
+impl Done {
+    /// One that does not jump.
+    pub fn before(next: VirtAddr) -> Self {
+        Self { next, taken: false, trap: None }
+    }
 }
 
 struct Modelled<'a> {
@@ -78,29 +85,46 @@ impl Machine {
             physical.map_or(FETCH_FAULTS, |at| Place::Code(self.memory.sites.locate(pc, at)));
         let mut asker =
             Asker { core, site: self.memory.sites.id(place), place, pc, mark: 0, stack: false };
-        let mut insn = Insn::bare(Kind::Illegal);
-        let outcome = self.fetch(&asker, looked_up).and_then(|bits| {
-            self.memory.sites.get_mut(asker.site).encoding = bits;
-            insn = isa::decode(bits, self.config().xlen);
-            asker.mark = mark * u8::from(self.memory.routes.fork());
-            asker.stack = insn.is_based_on_stack();
-            self.perform(&asker, &insn, isa::length(bits))
-        });
+        let bits = match self.fetch(&asker, looked_up) {
+            Ok(bits) => bits,
+            Err(trap) => {
+                self.settle_wait(&asker);
+                return self.conclude(&asker, &Insn::bare(Kind::Illegal), 0, Err(trap));
+            }
+        };
+        self.memory.sites.get_mut(asker.site).encoding = bits;
+        let (insn, length) =
+            (self.decoder.decode(bits, self.memory.config.xlen), isa::length(bits));
+        asker.mark = mark * u8::from(self.memory.routes.fork());
+        asker.stack = insn.is_based_on_stack();
+        if self.memory.system.is_some() {
+            return self.step_in_mode(&asker, &insn, bits);
+        }
+        let outcome = self.perform(&asker, &insn, length);
         self.settle_wait(&asker);
-        self.conclude(&asker, &insn, outcome)
+        self.conclude(&asker, &insn, length, outcome)
     }
 
     fn fetch(&mut self, asker: &Asker, looked_up: Option<PhysAddr>) -> Result<u32, Trap> {
         let memory = &mut self.memory;
-        let low = memory.translate(asker, asker.pc, Access::Fetch)?.address;
+        let first = memory.translate(asker, asker.pc, Access::Fetch)?;
+        let low = first.address;
+        if !first.is_plain {
+            memory.check_bytes(asker.core, (asker.pc, low), 2, Access::Fetch)?;
+        }
         let mut bits = memory.ram.number(low, 2) as u32;
         let mut high = None;
         if isa::length(bits) == 4 {
             let rest = self.cores[asker.core].hart.address((asker.pc + 2).0);
-            let address = match low.offset() + 2 {
-                PAGE_SIZE => memory.translate(asker, rest, Access::Fetch)?.address,
-                _ => low + 2,
+            let (address, is_plain) = match low.offset() + 2 {
+                PAGE_SIZE => memory
+                    .translate(asker, rest, Access::Fetch)
+                    .map(|it| (it.address, it.is_plain))?,
+                _ => (low + 2, first.is_plain),
             };
+            if !is_plain {
+                memory.check_bytes(asker.core, (rest, address), 2, Access::Fetch)?;
+            }
             bits |= (memory.ram.number(address, 2) as u32) << 16;
             high = Some(address);
         }
@@ -120,7 +144,7 @@ impl Machine {
     }
 
     /// Carries out an instruction that has been fetched.
-    pub(super) fn perform(
+    pub(crate) fn perform(
         &mut self,
         asker: &Asker,
         insn: &Insn,
@@ -130,7 +154,7 @@ impl Machine {
         let state = &mut self.cores[core];
         let hart = &mut state.hart;
         let mut port = Modelled { memory: &mut self.memory, asker, length, accessed: None };
-        let mut done = Done { next: hart.address((pc + length).0), taken: false, trap: None };
+        let mut done = Done::before(hart.address((pc + length).0));
         match execute(hart, insn, &mut port) {
             Flow::Next | Flow::NextLine => {}
             Flow::Branch => {
@@ -173,15 +197,24 @@ impl Machine {
     }
 
     /// Retires an instruction that completed outside a block's own counting.
-    pub(super) fn conclude(
+    pub(crate) fn conclude(
         &mut self,
         asker: &Asker,
         insn: &Insn,
+        length: u64,
         outcome: Result<Done, Trap>,
     ) -> Progress {
         self.drop_overwritten_code();
+        // A device is reached only now that the core's clock is right.
+        let outcome = outcome.or_else(|trap| match trap {
+            Trap::Device(address, at) => self.perform_on_device(asker, insn, length, (address, at)),
+            other => Err(other),
+        });
         let done = match outcome {
             Ok(done) => done,
+            Err(trap) if self.memory.system.is_some() => {
+                return self.take_exception(asker, insn, trap);
+            }
             Err(trap) => return self.trap(asker, trap),
         };
         let extra = self.count_retired(asker.site, insn.kind.class(), 1, done.taken.into());

@@ -3,7 +3,7 @@
 use super::blocks::{Code, Detail};
 use crate::Machine;
 use crate::address::VirtAddr;
-
+use crate::cache::Side;
 use crate::counters::Hardware;
 use crate::isa::{Class, Kind};
 use crate::sites::SiteId;
@@ -42,7 +42,8 @@ impl Machine {
     pub(super) fn count_fetches(&mut self, index: usize, times: u64) {
         if self.config().models {
             let (detail, sites) = (self.code.details[index], &mut self.memory.sites);
-            sites.add(detail.site, Hardware::ItlbLookups, times);
+            let lookups = times * u64::from(detail.fares.paged[Side::L1i as usize]);
+            sites.add(detail.site, Hardware::ItlbLookups, lookups);
             sites.add(detail.site, Hardware::L1iAccesses, times * u64::from(detail.lines));
             self.memory.pay_fare(detail.site, detail.fares.fetch, times * u64::from(detail.lines));
         }
@@ -101,7 +102,9 @@ impl Machine {
         };
         self.memory.sites.add(site, Hardware::L1dAccesses, hits);
         self.memory.sites.add(site, direction, hits);
-        if !self.memory.routes.fork() {
+        if !self.memory.routes.fork() && !detail.fares.paged[Side::L1d as usize] {
+            return self.memory.pay_fare(site, fares[0], hits);
+        } else if !self.memory.routes.fork() {
             return self.memory.count_route(site, 0, fares, hits);
         }
         for (route, times) in

@@ -25,6 +25,30 @@ pub fn decode(bits: u32, xlen: Xlen) -> Insn {
     .unwrap_or(ILLEGAL)
 }
 
+/// Remembers what it has decoded, for instructions that are stepped again and again.
+#[derive(Debug)]
+pub(crate) struct Decoder(Vec<(u32, Insn)>);
+
+impl Decoder {
+    const INDEX_BITS: u32 = 10;
+
+    /// Sixteen zeros are illegal in either width.
+    pub fn new() -> Self {
+        Self(vec![(0, ILLEGAL); 1 << Self::INDEX_BITS])
+    }
+
+    /// `xlen` must always be the same.
+    #[inline]
+    pub fn decode(&mut self, bits: u32, xlen: Xlen) -> Insn {
+        let known =
+            &mut self.0[(bits.wrapping_mul(0x9e37_79b9) >> (32 - Self::INDEX_BITS)) as usize];
+        if known.0 != bits {
+            *known = (bits, decode(bits, xlen));
+        }
+        known.1
+    }
+}
+
 /// Assembly text for a register-to-register instruction, for the extensions that disassemblers
 /// do not know yet.
 pub fn spell(bits: u32, xlen: Xlen) -> Option<String> {

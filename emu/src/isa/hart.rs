@@ -32,6 +32,10 @@ impl Reg {
         Self(32 + number as u8 % 32)
     }
 
+    pub(crate) const fn is_float(self) -> bool {
+        matches!(self.0, 32..64)
+    }
+
     pub(super) const fn is_link(self) -> bool {
         matches!(self.0, 1 | 5)
     }

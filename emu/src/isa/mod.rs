@@ -11,6 +11,7 @@ mod hart;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use decode::Decoder;
 pub use decode::{decode, length, spell};
 pub(crate) use execute::{Flow, Port, atomic_result, execute, execute_as};
 pub use hart::{Hart, Reg};
@@ -148,6 +149,14 @@ impl Insn {
     /// Whether this jump leaves a return address, by the manual's convention for link registers.
     pub fn is_call(&self) -> bool {
         matches!(self.kind, Kind::Jal | Kind::Jalr) && self.rd.is_link()
+    }
+
+    /// Whether it needs the floating-point unit to be on.
+    pub(crate) fn uses_floats(&self) -> bool {
+        use Kind::*;
+        matches!(self.kind, Float | FloatDivide | Csrrw | Csrrs | Csrrc | Csrrwi | Csrrsi | Csrrci)
+            || self.rd.is_float()
+            || self.rs2.is_float()
     }
 
     /// If it loads or stores: the distance from `rs1`, and the number of bytes.

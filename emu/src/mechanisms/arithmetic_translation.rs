@@ -94,6 +94,12 @@ impl Sat {
             entries: vec![None; segments(settings)],
         }
     }
+
+    /// Writes an entry, if there is one by that number. Returns the counter for that.
+    pub fn write_entry(&mut self, index: usize, entry: Option<Segment>) -> Option<Counter> {
+        *self.entries.get_mut(index)? = entry;
+        Some(self.counters.of(Event::Writes))
+    }
 }
 
 impl Translator for Sat {
@@ -124,5 +130,14 @@ impl Translator for Sat {
             frame: added.map(|entry| entry.frame(page, self.frame_bits)),
             receipt: outcome as u8,
         }
+    }
+}
+
+impl crate::Machine {
+    /// Gives each core an empty table. It must not have run yet.
+    pub fn install_segment_tables(&mut self, settings: &Settings) -> Counters<Event> {
+        let (counters, config) = (self.register(), self.config().clone());
+        self.install_translators(|| Sat::new(&config, settings, counters));
+        counters
     }
 }

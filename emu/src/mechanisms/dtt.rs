@@ -192,6 +192,23 @@ impl Dtt {
         }
     }
 
+    /// Writes a slot, if there is one by that number. Returns the counter for that.
+    pub fn write_slot(&mut self, index: usize, slot: Option<Slot>) -> Option<Counter> {
+        *self.slots.get_mut(index)? = slot;
+        Some(self.counters.of(Event::Writes))
+    }
+
+    /// The same for a partition.
+    pub fn write_window(&mut self, index: usize, window: Option<Window>) -> Option<Counter> {
+        *self.pit.get_mut(index)? = window;
+        Some(self.counters.of(Event::PitWrites))
+    }
+
+    /// The register keeps only the bits that slots have.
+    pub fn set_context(&mut self, number: u64) {
+        self.context = (number % (1 << self.design.context_bits.unwrap_or(0))) as u16;
+    }
+
     /// The outcome, and the index of the slot that was read.
     fn look_up(&self, request: Request) -> (Outcome, usize) {
         let window = match (self.enabled, usize::from(request.mark)) {
@@ -241,5 +258,14 @@ impl Translator for Dtt {
         };
         self.slots[index] = Some(Slot { page: request.page, mapping, context: self.context });
         Some(self.counters.of(Event::Fills))
+    }
+}
+
+impl crate::Machine {
+    /// Gives each core an empty table. It must not have run yet.
+    pub fn install_dtt(&mut self, design: Design) -> Counters<Event> {
+        let counters = self.register();
+        self.install_translators(|| Dtt::new(design, counters));
+        counters
     }
 }

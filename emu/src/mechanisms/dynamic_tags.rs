@@ -68,3 +68,13 @@ impl TagMatcher for DynamicTags {
         self.array.filled(slot, tag);
     }
 }
+
+impl crate::Machine {
+    /// Gives the caches that the settings choose their registers, which are off.
+    pub fn install_dynamic_tags(&mut self, settings: &Settings) {
+        let (counters, config) = (self.register(), self.config().clone());
+        for side in super::masked_tags::sides(settings, NAME) {
+            self.install_matchers(side, || DynamicTags::new(side, &config, settings, counters));
+        }
+    }
+}

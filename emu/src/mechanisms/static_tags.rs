@@ -121,6 +121,7 @@ pub struct StaticTags {
     pub table: BTreeSet<u64>,
     /// The array.
     pub array: MaskedTags,
+    entries: usize,
     geometry: Geometry,
     counters: Counters<Event>,
     guard: bool,
@@ -140,11 +141,20 @@ impl StaticTags {
             scheme: None,
             table: BTreeSet::new(),
             array: MaskedTags::new((NAME, side), config, settings, counter),
+            entries: settings.number("static-tags.entries") as usize,
             geometry: config.l1(side),
             counters,
             guard: settings.flag("static-tags.guard"),
             decode: settings.flag("static-tags.decode"),
         }
+    }
+
+    /// Adds a tag to the table, if there is room. Returns the counter for that.
+    pub fn add_tag(&mut self, tag: u64) -> Option<Counter> {
+        (self.table.len() < self.entries).then(|| {
+            self.table.insert(tag);
+            self.counters.of(Event::Writes)
+        })
     }
 
     /// Whether lines hold codes, from which their tags cannot be told without the table.
@@ -205,5 +215,16 @@ impl TagMatcher for StaticTags {
 
     fn write_back(&self, slot: usize) -> Option<Counter> {
         (self.is_encoding() && self.array.is_checked(slot)).then(|| self.counters.of(Event::Reads))
+    }
+}
+
+impl crate::Machine {
+    /// Gives the caches that the settings choose their registers and tables, which are off.
+    pub fn install_static_tags(&mut self, settings: &Settings) -> Counters<Event> {
+        let (counters, config) = ((self.register(), self.register()), self.config().clone());
+        for side in super::masked_tags::sides(settings, NAME) {
+            self.install_matchers(side, || StaticTags::new(side, &config, settings, counters));
+        }
+        counters.1
     }
 }

@@ -7,6 +7,7 @@ mod data;
 mod flushing;
 mod lines;
 mod matching;
+mod modes;
 mod organisation;
 mod presence;
 mod private_l2;
@@ -30,7 +31,7 @@ pub(crate) use translation::{Decision, Source};
 
 use crate::address::{Access, Frame, PAGE_SIZE, PhysAddr, VirtAddr};
 use crate::cache::{Cache, Side, TagMatcher};
-use crate::checker::{Finding, Versions, Violation};
+use crate::checker::{Finding, Versions, Violation, Witnesses};
 use crate::coherence::Bus;
 pub(crate) use crate::coherence::Name;
 use crate::config::Config;
@@ -38,6 +39,7 @@ use crate::counters::{Counter, Counters, Hardware};
 use crate::interpreter::Trap;
 use crate::mechanisms::sharing::FrameTable;
 use crate::mmu::{Satp, Tlb, Translator, Walker};
+use crate::privileged::{Pmp, Regime, System};
 use crate::random::Random;
 use crate::sites::{Place, SiteId, Sites};
 use crate::time::Cycles;
@@ -45,6 +47,8 @@ use crate::time::Cycles;
 /// One core's share of the memory system.
 pub(crate) struct Private {
     pub satp: Satp,
+    pub regime: Regime,
+    pub pmp: Pmp,
     pub itlb: Tlb,
     pub dtlb: Tlb,
     pub l1i: Cache,
@@ -133,6 +137,15 @@ pub(crate) struct Memory {
     decoded: FxHashMap<Frame, Parcels>,
     /// Frames whose decoded code is out of date, until the interpreter drops it.
     pub overwritten: Vec<Frame>,
+    /// Only a machine that runs its own kernel has these.
+    pub system: Option<Counters<System>>,
+    pub witnesses: Witnesses,
+    /// The last walk met memory that is protected, or that is not there.
+    walk_was_denied: bool,
+    /// Eight bytes of RAM in which a store needs attention.
+    pub watched: Option<PhysAddr>,
+    /// Something has happened that the board must see, so the turn ends at the next boundary.
+    pub attention: bool,
 }
 
 impl Memory {
@@ -146,6 +159,8 @@ impl Memory {
         let private = |_| {
             Box::new(Private {
                 satp: Satp::default(),
+                regime: Regime::default(),
+                pmp: Pmp::default(),
                 itlb: Tlb::new(config.itlb, random()),
                 dtlb: Tlb::new(config.dtlb, random()),
                 l1i: Cache::new(config.l1i, random()),
@@ -180,6 +195,11 @@ impl Memory {
             waited: Cycles(0),
             decoded: FxHashMap::default(),
             overwritten: Vec::new(),
+            system: None,
+            witnesses: Witnesses::default(),
+            walk_was_denied: false,
+            watched: None,
+            attention: false,
         })
     }
 
@@ -226,6 +246,15 @@ impl Memory {
             true => self.translate(asker, rest, access)?,
             false => first,
         };
+        if !(first.is_plain && second.is_plain) {
+            self.check_bytes(asker.core, (address, first.address), head, access)?;
+            if head < size {
+                // No device takes a part of an access.
+                let tail =
+                    self.check_bytes(asker.core, (rest, second.address), size - head, access);
+                tail.map_err(|_| Trap::AccessFault(rest, access))?;
+            }
+        }
         if self.config.models {
             // The host is likely to miss on both. Asked for together, they arrive together.
             let version = self.versions.below(first.address.0 >> self.config.l1d.unit_bits);

@@ -14,6 +14,8 @@ pub(crate) struct Translated {
     pub may_hold_code: bool,
     /// Tells apart the names under which the L1D can hold one line. 0 is its physical address.
     pub alias: u32,
+    /// Its whole page is RAM that allows the access, so its bytes need no look of their own.
+    pub is_plain: bool,
 }
 
 /// Where the modelled hardware got a frame.
@@ -81,6 +83,8 @@ impl Memory {
     pub fn fetch_address(&self, core: usize, pc: VirtAddr) -> Option<PhysAddr> {
         if let Some(what) = self.cores[core].itlb.memo.recall(pc, 0, 1, false) {
             return Some(what.apply(pc));
+        } else if self.system.is_some() {
+            return self.peek_address(core, pc, Side::L1i);
         }
         let mapping = self.truth(core, pc.page())?;
         (mapping.rights.allow(Access::Fetch)).then(|| mapping.frame.base() + pc.offset())
@@ -100,14 +104,19 @@ impl Memory {
         let Some(what) = core.tlb(Side::of(access)).memo.recall(address, mark, 1, write) else {
             return self.translate_afresh(asker, address, access);
         };
-        if self.config.models {
+        if self.config.models && core.regime.is_paged(Side::of(access)) {
             core.touch(access, what);
             match access {
                 Access::Fetch => self.count(asker, Hardware::ItlbLookups),
                 _ => self.count_translations(asker.site, self.routes.get(what.route.into()), 1),
             }
         }
-        Ok(Translated { address: what.apply(address), may_hold_code: false, alias: what.note })
+        Ok(Translated {
+            address: what.apply(address),
+            may_hold_code: false,
+            alias: what.note,
+            is_plain: true,
+        })
     }
 
     fn translate_afresh(
@@ -116,6 +125,9 @@ impl Memory {
         address: VirtAddr,
         access: Access,
     ) -> Result<Translated, Trap> {
+        if self.system.is_some() {
+            return self.translate_in_mode(asker, address, access);
+        }
         let (page, side) = (address.page(), Side::of(access));
         let truth = self.truth(asker.core, page);
         let allowed = truth.filter(|mapping| mapping.rights.allow(access));
@@ -134,6 +146,20 @@ impl Memory {
         if self.config.models && self.is_barred(asker.core, side, frame) {
             return Err(Trap::Trespass(page, frame));
         }
+        self.arrive(asker, address, access, frame, decision)
+    }
+
+    /// Ends a translation that has come to a frame of RAM, and notes whether it may be repeated.
+    #[inline]
+    pub(super) fn arrive(
+        &mut self,
+        asker: &Asker,
+        address: VirtAddr,
+        access: Access,
+        frame: Frame,
+        decision: Decision,
+    ) -> Result<Translated, Trap> {
+        let (page, side) = (address.page(), Side::of(access));
         self.refer(asker, side, (page, frame), decision.slot())?;
         let physical = frame.base() + address.offset();
         let write = access == Access::Write;
@@ -150,7 +176,7 @@ impl Memory {
         if decision.repeatable && self.config.shortcuts && !may_hold_code {
             self.cores[asker.core].tlb(side).memo.remember(address, asker.mark, write, what);
         }
-        Ok(Translated { address: physical, may_hold_code, alias: what.note })
+        Ok(Translated { address: physical, may_hold_code, alias: what.note, is_plain: true })
     }
 
     /// Shows the checker where a frame came from. Returns whether that was right.
@@ -195,7 +221,7 @@ impl Memory {
         Ok(())
     }
 
-    fn decide(&mut self, asker: &Asker, page: Page, access: Access) -> Decision {
+    pub(super) fn decide(&mut self, asker: &Asker, page: Page, access: Access) -> Decision {
         if !self.config.paging().is_canonical(page) {
             return Decision::plain(None);
         } else if access == Access::Fetch {

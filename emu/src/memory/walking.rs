@@ -5,17 +5,17 @@ use crate::address::{Access, Page, PhysAddr};
 use crate::cache::Side;
 use crate::coherence::Purpose;
 use crate::counters::Hardware::{self, *};
-use crate::mmu::{Mapping, Pte, Remembered, Satp, Walk, walk};
+use crate::mmu::{Mapping, Pte, Remembered, Satp, Scope, Walk, walk};
 
-struct TlbCounters {
-    lookups: Hardware,
-    misses: Hardware,
-    faults: Hardware,
-    walk_reads: Hardware,
+pub(super) struct TlbCounters {
+    pub lookups: Hardware,
+    pub misses: Hardware,
+    pub faults: Hardware,
+    pub walk_reads: Hardware,
 }
 
 impl TlbCounters {
-    fn of(access: Access) -> Self {
+    pub fn of(access: Access) -> Self {
         let [lookups, misses, faults, walk_reads] = match Side::of(access) {
             Side::L1i => [ItlbLookups, ItlbMisses, ItlbFaults, ItlbWalkReads],
             Side::L1d => [DtlbLookups, DtlbMisses, DtlbFaults, DtlbWalkReads],
@@ -25,7 +25,7 @@ impl TlbCounters {
 }
 
 impl Memory {
-    fn entry_at(&self, address: PhysAddr) -> Option<Pte> {
+    pub(super) fn entry_at(&self, address: PhysAddr) -> Option<Pte> {
         let size = self.config.paging().entry_bytes();
         self.ram.contains(address).then(|| Pte(self.ram.number(address, size)))
     }
@@ -39,7 +39,10 @@ impl Memory {
 
     /// Looks a page of the asker's address space up. `None` is a fault.
     pub fn ask_tlb(&mut self, asker: &Asker, page: Page, access: Access) -> Option<Source> {
-        self.ask_tlb_in(self.cores[asker.core].satp, asker, page, access)
+        match self.system {
+            Some(_) => self.ask_tlb_in_mode(asker, page, access),
+            None => self.ask_tlb_in(self.cores[asker.core].satp, asker, page, access),
+        }
     }
 
     /// An entry that forbids the access is dropped and walked again before any fault, so the OS
@@ -66,7 +69,12 @@ impl Memory {
                     return None;
                 };
                 self.count(asker, counters.misses);
-                let slot = self.cores[asker.core].tlb(side).fill(satp.asid, page, mapping);
+                let slot = self.cores[asker.core].tlb(side).fill(
+                    satp.asid,
+                    page,
+                    mapping,
+                    Scope::default(),
+                );
                 self.read_frame_table(asker, side, slot, mapping.frame);
                 (slot, mapping)
             }
@@ -99,7 +107,7 @@ impl Memory {
         walked.mapping
     }
 
-    fn read_table(&mut self, asker: &Asker, address: PhysAddr, size: u64) {
+    pub(super) fn read_table(&mut self, asker: &Asker, address: PhysAddr, size: u64) {
         let l1d = &self.cores[asker.core].l1d;
         for line in l1d.line_of(address)..=l1d.line_of(address + (size - 1)) {
             if self.config.private_l2 {

@@ -8,7 +8,7 @@ mod translator;
 mod walker;
 
 pub(crate) use memo::{Memo, Remembered};
-pub(crate) use page_table::walk;
+pub(crate) use page_table::{Fence, Leaf, Scope, find_leaf, walk};
 pub use page_table::{Mapping, PagingMode, Pte, Satp};
 pub use segment::Segment;
 pub(crate) use tlb::Tlb;

@@ -1,7 +1,7 @@
 //! Sv32 and Sv39 page tables, as "The RISC-V Instruction Set Manual, Volume II" defines them.
 //!
-//! An entry is `PPN << 10 | D A G U X W R V`. The walker never sets A or D: it faults, and the OS
-//! does (the Svade scheme).
+//! An entry is `PPN << 10 | D A G U X W R V`. Under the kernel model the walker never sets A or D: it
+//! faults, and the OS does (the Svade scheme). Under a guest's own kernel it sets them.
 
 use crate::address::{Frame, PAGE_BITS, Page, PhysAddr, Rights};
 
@@ -96,6 +96,7 @@ pub struct Pte(pub u64);
 impl Pte {
     const VALID: u64 = 1;
     const USER: u64 = 1 << 4;
+    const GLOBAL: u64 = 1 << 5;
     const ACCESSED: u64 = 1 << 6;
     const DIRTY: u64 = 1 << 7;
     /// The lower of the two bits that are left to software.
@@ -133,42 +134,103 @@ impl Pte {
         Rights::from_bits(self.0 >> 1)
     }
 
-    /// What user code gets from this leaf.
+    /// What user code gets from this leaf, if the walker sets no bits.
     pub fn mapping(self) -> Option<Mapping> {
         const USABLE: u64 = Pte::VALID | Pte::USER | Pte::ACCESSED;
-        let write_only = self.0 & 0b110 == 0b100;
+        (self.0 & USABLE == USABLE && !self.is_write_only())
+            .then(|| self.as_it_stands(self.frame()))
+    }
+
+    const fn is_write_only(self) -> bool {
+        self.0 & 0b110 == 0b100
+    }
+
+    fn as_it_stands(self, frame: Frame) -> Mapping {
         let rights = match self.0 & Self::DIRTY {
             0 => self.rights().without(Rights::WRITE),
             _ => self.rights(),
         };
-        let mapping = Mapping { frame: self.frame(), rights, shared: self.0 & Self::SHARED != 0 };
-        (self.0 & USABLE == USABLE && !write_only).then_some(mapping)
+        Mapping { frame, rights, shared: self.0 & Self::SHARED != 0 }
+    }
+
+    /// The same leaf, with A set, and D too for a store.
+    pub(crate) const fn used(self, write: bool) -> Self {
+        Self(self.0 | Self::ACCESSED | if write { Self::DIRTY } else { 0 })
+    }
+}
+
+/// For whom, and for how many pages, a leaf holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Scope {
+    /// It is not for U-mode.
+    pub supervisor: bool,
+    /// It is in every address space.
+    pub global: bool,
+    /// log2 of its pages.
+    pub order: u8,
+}
+
+/// What an `sfence.vma` names. `None` is all.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Fence {
+    pub page: Option<Page>,
+    pub asid: Option<u16>,
+}
+
+/// Where a walk ends.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Leaf {
+    pub address: PhysAddr,
+    pub entry: Pte,
+    /// That of the page that was asked for, which may be one of a superpage's.
+    pub frame: Frame,
+    pub scope: Scope,
+}
+
+impl Leaf {
+    /// Whatever the mode, and with no look at the A bit.
+    pub fn mapping(&self) -> Mapping {
+        self.entry.as_it_stands(self.frame)
     }
 }
 
 /// Walks the table under `root`. `read` gives an entry, or `None` where there is no memory.
-pub(crate) fn walk(
+pub(crate) fn find_leaf(
     mode: PagingMode,
     root: Frame,
     page: Page,
     mut read: impl FnMut(PhysAddr) -> Option<Pte>,
-) -> Option<Mapping> {
+) -> Option<Leaf> {
     if !mode.is_canonical(page) {
         return None;
     }
-    let mut table = root;
+    let (mut table, mut global) = (root, false);
     for level in (0..mode.levels()).rev() {
-        let entry = read(mode.entry_address(table, level, page))?;
-        if !entry.is_valid() || entry.0 & Pte::RESERVED != 0 {
+        let address = mode.entry_address(table, level, page);
+        let entry = read(address)?;
+        global |= entry.0 & Pte::GLOBAL != 0;
+        if !entry.is_valid() || entry.0 & Pte::RESERVED != 0 || entry.is_write_only() {
             return None;
-        }
-        if entry.rights() != Rights::NONE {
-            let mapping = entry.mapping()?;
-            let pages = 1 << (level * mode.index_bits());
-            let aligned = mapping.frame.0.is_multiple_of(pages);
-            return aligned.then_some(Mapping { frame: mapping.frame + page.0 % pages, ..mapping });
+        } else if entry.rights() != Rights::NONE {
+            let order = level * mode.index_bits();
+            let scope = Scope { supervisor: entry.0 & Pte::USER == 0, global, order: order as u8 };
+            let leaf = Leaf { address, entry, frame: entry.frame() + page.0 % (1 << order), scope };
+            return entry.frame().0.is_multiple_of(1 << order).then_some(leaf);
+        } else if entry.0 & (Pte::USER | Pte::ACCESSED | Pte::DIRTY) != 0 {
+            return None;
         }
         table = entry.frame();
     }
     None
+}
+
+/// The same, for user code and a walker that sets no bits.
+pub(crate) fn walk(
+    mode: PagingMode,
+    root: Frame,
+    page: Page,
+    read: impl FnMut(PhysAddr) -> Option<Pte>,
+) -> Option<Mapping> {
+    let leaf = find_leaf(mode, root, page, read)?;
+    Some(Mapping { frame: leaf.frame, ..leaf.entry.mapping()? })
 }

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use super::{Mapping, Memo};
+use super::{Fence, Mapping, Memo, Scope};
 use crate::address::{PAGE_BITS, Page};
 use crate::cache::Sets;
 use crate::config::Geometry;
@@ -10,11 +10,15 @@ use crate::random::Random;
 
 /// Wide enough for Sv39. Only canonical addresses get this far, so no page bit is lost.
 const ASID_SHIFT: u32 = 32;
+/// Stands for the id of a global entry.
+const GLOBAL: u64 = 1 << (ASID_SHIFT + u16::BITS);
 
 #[derive(Debug)]
 pub(crate) struct Tlb {
     sets: Sets,
     mappings: Vec<Mapping>,
+    /// By slot. Each page of a superpage takes an entry of its own.
+    pub scopes: Vec<Scope>,
     /// Translations that may be repeated, and when each entry was last used.
     pub memo: Memo,
     /// By slot, the R bit: the OS has been told of an access through this entry.
@@ -40,6 +44,7 @@ impl Tlb {
         Self {
             sets: Sets::new(geometry, random),
             mappings: vec![Mapping::default(); geometry.entries()],
+            scopes: vec![Scope::default(); geometry.entries()],
             memo: Memo::new(),
             referred: vec![false; geometry.entries()],
             referred_elsewhere: FxHashSet::default(),
@@ -58,13 +63,32 @@ impl Tlb {
         })
     }
 
-    pub fn fill(&mut self, asid: u16, page: Page, mapping: Mapping) -> usize {
-        let slot = self.sets.victim(key(asid, page), |slot| self.memo.last_use(slot));
+    /// The same, among the global entries too.
+    pub fn find_any(&self, asid: u16, page: Page) -> Option<(usize, Mapping)> {
+        let slot = self.sets.find(GLOBAL | key(0, page));
+        slot.map(|slot| (slot, self.mappings[slot])).or_else(|| self.find(asid, page))
+    }
+
+    pub fn fill(&mut self, asid: u16, page: Page, mapping: Mapping, scope: Scope) -> usize {
+        let key = if scope.global { GLOBAL | key(0, page) } else { key(asid, page) };
+        let slot = self.sets.victim(key, |slot| self.memo.last_use(slot));
         self.drop_slot(slot);
-        self.sets.fill(slot, key(asid, page));
-        self.mappings[slot] = mapping;
-        self.referred[slot] = false;
+        self.sets.fill(slot, key);
+        (self.mappings[slot], self.scopes[slot], self.referred[slot]) = (mapping, scope, false);
         slot
+    }
+
+    /// A guest's `sfence.vma`, which must find every entry that came from one superpage.
+    pub fn obey(&mut self, Fence { page, asid }: Fence) {
+        for slot in 0..self.mappings.len() {
+            let Some(key) = self.sets.key(slot) else { continue };
+            let order = self.scopes[slot].order;
+            if page.is_none_or(|page| (page.0 ^ page_of(key).0) >> order == 0)
+                && asid.is_none_or(|asid| key >> ASID_SHIFT == u64::from(asid))
+            {
+                self.drop_slot(slot);
+            }
+        }
     }
 
     pub fn drop_slot(&mut self, slot: usize) {

@@ -84,9 +84,11 @@ pub struct ArithmeticPolicy {
 impl ArithmeticPolicy {
     /// Gives `machine` its tables. The plan has passed [`PlannedSegment::check`].
     pub fn install(machine: &mut Machine, settings: &Settings, plan: &Plan) -> Self {
-        let (counters, upkeep, config) =
-            (machine.register(), machine.register(), machine.config().clone());
-        machine.install_translators(|| Sat::new(&config, settings, counters));
+        let (counters, upkeep, config) = (
+            machine.install_segment_tables(settings),
+            machine.register(),
+            machine.config().clone(),
+        );
         let flag = |name| settings.flag(&format!("arithmetic-translation.{name}"));
         let empty = Shadow { user: None, entries: vec![None; hardware::segments(settings)] };
         Self {

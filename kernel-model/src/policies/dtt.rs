@@ -149,8 +149,7 @@ impl DttPolicy {
         settings: &Settings,
         plan: &Plan,
     ) -> Self {
-        let counters = machine.register();
-        machine.install_translators(|| Dtt::new(design, counters));
+        let counters = machine.install_dtt(design);
         Self {
             design,
             shootdown: settings.flag("dtt.shootdown"),

@@ -99,11 +99,8 @@ pub struct DynamicTagsPolicy {
 impl DynamicTagsPolicy {
     /// Gives `machine` its registers.
     pub fn install(machine: &mut Machine, settings: &Settings, plan: &Plan) -> Self {
-        let (counters, sides, config) =
-            (machine.register(), sides(settings, NAME), machine.config().clone());
-        for &side in &sides {
-            machine.install_matchers(side, || DynamicTags::new(side, &config, settings, counters));
-        }
+        machine.install_dynamic_tags(settings);
+        let (sides, config) = (sides(settings, NAME), machine.config().clone());
         let flag = |name| settings.flag(&format!("dynamic-tags.{name}"));
         let wanted = |hot_spot: &HotSpot| {
             sides.iter().copied().filter(|side| hot_spot.dynamic_tags.contains(side)).collect()

@@ -115,11 +115,7 @@ fn cache<T>(os: &mut Os, core: usize, side: Side, write: impl FnOnce(&mut Static
 impl StaticTagsPolicy {
     /// Gives `machine` its registers.
     pub fn install(machine: &mut Machine, settings: &Settings, plan: &Plan) -> Self {
-        let (counters, config) =
-            ((machine.register(), machine.register()), machine.config().clone());
-        for side in sides(settings, NAME) {
-            machine.install_matchers(side, || StaticTags::new(side, &config, settings, counters));
-        }
+        let (counters, config) = (machine.install_static_tags(settings), machine.config().clone());
         let most = settings.number("static-tags.search");
         let budgets =
             |it: &HotSpot| it.static_tags_search.unwrap_or([most; 2]).map(|steps| steps.min(most));
@@ -137,7 +133,7 @@ impl StaticTagsPolicy {
             flushes: settings.word("static-tags.borders") == "flush",
             solve_again: settings.flag("static-tags.solve_again"),
             clear_on_change: settings.flag("static-tags.clear_on_change"),
-            counters: counters.1,
+            counters,
             upkeep: machine.register(),
             planned: plan.hot_spots.iter().map(|hot_spot| hot_spot.static_tags.clone()).collect(),
             placed: BTreeMap::new(),

@@ -5,6 +5,8 @@
 //! path repeats stores without doing so, which is sound because it is closed to a line's owner as
 //! soon as a copy is made.
 
+mod witnesses;
+
 use std::io;
 
 use memmap2::{MmapMut, MmapOptions};
@@ -13,6 +15,7 @@ use crate::address::{Access, Frame, PhysAddr, RAM_BASE, VirtAddr};
 use crate::config::Config;
 use crate::mmu::Mapping;
 use crate::sites::Place;
+pub(crate) use witnesses::Witnesses;
 
 /// How a decision was wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
