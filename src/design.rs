@@ -49,6 +49,29 @@ pub(crate) fn all_settings() -> Settings {
     settings
 }
 
+/// A script keeps its folder in its name if one of the `others` has the same file name.
+pub(crate) fn script(path: &Path, others: &[&Path]) -> Result<Policy, Error> {
+    let mut policy = Policy::script(path)?;
+    if others.iter().any(|other| *other != path && other.file_name() == path.file_name()) {
+        policy.name = path.display().to_string();
+    }
+    Ok(policy)
+}
+
+/// Adds mechanisms, and then the scripts that are named among them or apart.
+pub(crate) fn add_all(
+    design: Design,
+    with: &[impl AsRef<str>],
+    policy: Option<&Path>,
+    others: &[&Path],
+) -> Result<Design, Error> {
+    let words = with.iter().flat_map(|text| text.as_ref().split('+'));
+    let (scripts, mechanisms): (Vec<_>, Vec<_>) = words.partition(|word| word.ends_with(".rhai"));
+    let design = if mechanisms.is_empty() { design } else { design.with(&mechanisms.join("+"))? };
+    let mut scripts = scripts.into_iter().map(Path::new).chain(policy);
+    scripts.try_fold(design, |design, path| design.policy(&script(path, others)?))
+}
+
 impl Design {
     /// A built-in machine by its name, or else a machine file by its path.
     pub fn machine(name: impl AsRef<Path>) -> Result<Self, Error> {
@@ -157,6 +180,31 @@ impl Design {
     /// The same machine with no mechanism.
     pub(crate) fn baseline(&self) -> Self {
         Self { changes: self.changes.clone(), ..Self::default() }
+    }
+
+    /// What a comparison on this machine runs: the baseline, the machine itself if it has
+    /// mechanisms, the rivals of the designs `asked` for, and those designs.
+    pub(crate) fn line_up(&self, asked: Vec<Self>) -> Result<Vec<Self>, Error> {
+        let mut designs = vec![self.baseline()];
+        designs.extend(Some(self.clone()).filter(|base| !base.mechanisms.is_empty()));
+        for design in &asked {
+            let rivals = design.mechanisms.iter().map(|choice| choice.mechanism.rival(design));
+            for rival in rivals.chain([Ok(design.without_policy())]) {
+                designs.extend(rival?.filter(|rival| {
+                    designs.iter().chain(&asked).all(|known| known.name() != rival.name())
+                }));
+            }
+        }
+        designs.extend(asked);
+        Ok(designs)
+    }
+
+    /// The same with the clock that gives every design one execution, unless it has chosen a clock.
+    pub(crate) fn in_step(&self) -> Result<Self, Error> {
+        match self.changed_keys().any(|key| key == "clock") {
+            true => Ok(self.clone()),
+            false => self.clone().set("clock", "instructions"),
+        }
     }
 
     /// The baseline with `changes`, under a `label`, unless they change nothing.

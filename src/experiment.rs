@@ -22,7 +22,7 @@ use crate::report::printable;
 use crate::{Design, Error, Program, RunResult, debugger};
 
 /// Where a cross toolchain keeps its libraries.
-const USUAL_SYSROOTS: [&str; 2] = ["/usr/riscv64-linux-gnu", "/opt/riscv/sysroot"];
+pub(crate) const USUAL_SYSROOTS: [&str; 2] = ["/usr/riscv64-linux-gnu", "/opt/riscv/sysroot"];
 
 /// What is counted.
 #[derive(Clone, Debug, Default)]
@@ -105,11 +105,7 @@ impl Experiment {
     /// Runs on each design, in parallel, with `clock = "instructions"` so that all see the same
     /// execution. Only the first run's output and file writes reach the host.
     pub fn compare(&self, designs: &[Design]) -> Result<Vec<RunResult>, Error> {
-        let in_step = |design: &Design| match design.changed_keys().any(|key| key == "clock") {
-            true => Ok(design.clone()),
-            false => design.clone().set("clock", "instructions"),
-        };
-        let designs: Vec<_> = designs.iter().map(in_step).collect::<Result<_, _>>()?;
+        let designs: Vec<_> = designs.iter().map(Design::in_step).collect::<Result<_, _>>()?;
         let session = Session::new(self)?;
         let plans = session.plans(&designs)?;
         let mut results: Vec<_> = designs.iter().map(|_| None).collect();
@@ -171,7 +167,7 @@ pub(crate) struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    fn new(experiment: &'a Experiment) -> Result<Self, Error> {
+    pub fn new(experiment: &'a Experiment) -> Result<Self, Error> {
         let mut access = experiment.access.clone();
         if let Some(sysroot) = access.sysroot.as_ref().filter(|sysroot| !sysroot.is_dir()) {
             return Err(Error::in_file(sysroot, "the sysroot is not a folder"));
@@ -241,7 +237,7 @@ impl<'a> Session<'a> {
     }
 
     /// A plan for each design: the user's, a new one, or an empty one if it takes none.
-    fn plans(&self, designs: &[Design]) -> Result<Vec<Plan>, Error> {
+    pub fn plans(&self, designs: &[Design]) -> Result<Vec<Plan>, Error> {
         designs.iter().try_for_each(|design| design.settings().map(drop))?;
         let mut profile = None;
         let mut plans = Vec::new();
@@ -267,13 +263,13 @@ impl<'a> Session<'a> {
     }
 
     /// Part of a profile is of no use, and no other pass may start.
-    fn check_interruption(&self) -> Result<(), Error> {
+    pub fn check_interruption(&self) -> Result<(), Error> {
         self.experiment.access.interruption().map_or(Ok(()), |signal| {
             Err(Error::new(format!("interrupted by signal {signal} before anything was measured")))
         })
     }
 
-    fn measure(
+    pub fn measure(
         &self,
         design: &Design,
         plan: &Plan,

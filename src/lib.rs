@@ -28,6 +28,7 @@ mod program;
 mod recording;
 mod report;
 mod result;
+mod sweep;
 mod text_file;
 
 #[doc(hidden)]

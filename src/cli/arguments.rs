@@ -7,6 +7,7 @@ use clap::builder::PossibleValuesParser;
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use super::exports::ExportOptions;
+use super::sweep::SweepOptions;
 use crate::experiment::Counting;
 use crate::policy::check::SEQUENCES;
 use crate::report::catalogue::Topic;
@@ -85,6 +86,8 @@ pub(super) enum Command {
         "boot --bios fw_jump.bin --kernel Image --initrd initramfs.cpio --append console=ttyS0",
     ]))]
     Boot(super::boot::BootOptions),
+    /// Run a grid of programs, settings and designs, here or on Slurm, and print one table
+    Sweep(SweepOptions),
     /// Profile a program and write a plan, as text that can be edited
     #[command(after_help = examples(&["plan --with dtt --output plan.toml fir", "run --with dtt --plan plan.toml fir"]))]
     Plan {

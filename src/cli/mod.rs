@@ -7,6 +7,7 @@ mod interruption;
 mod progress;
 mod saved;
 mod suspicions;
+mod sweep;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -14,7 +15,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::design::LOW_POWER;
+use crate::design::{LOW_POWER, add_all, script};
 use crate::mechanisms::MECHANISMS;
 use crate::output_file::OutputFile;
 use crate::policy::Policy;
@@ -95,6 +96,7 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
             check_policy(&file, &design, sequences, save, replay.as_deref())
         }
         Command::Boot(options) => options.boot(interruption),
+        Command::Sweep(options) => options.execute(interruption),
         Command::Plan { output, with, job } => plan(&output, &with, &job, interruption),
         Command::Annotate { result, function, sort, flat, top, design } => {
             let most = Some(top.unwrap_or(if flat { 40 } else { 10 }))
@@ -123,29 +125,6 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
             show(&topics.iter().copied().map(form).collect::<Vec<_>>().join("\n"))
         }
     }
-}
-
-/// A script keeps its folder in its name if one of the `others` has the same file name.
-fn script(path: &Path, others: &[&Path]) -> Result<Policy, Error> {
-    let mut policy = Policy::script(path)?;
-    if others.iter().any(|other| *other != path && other.file_name() == path.file_name()) {
-        policy.name = path.display().to_string();
-    }
-    Ok(policy)
-}
-
-/// Adds mechanisms, and then the scripts that are named among them or apart.
-fn add_all(
-    design: Design,
-    with: &[impl AsRef<str>],
-    policy: Option<&Path>,
-    others: &[&Path],
-) -> Result<Design, Error> {
-    let words = with.iter().flat_map(|text| text.as_ref().split('+'));
-    let (scripts, mechanisms): (Vec<_>, Vec<_>) = words.partition(|word| word.ends_with(".rhai"));
-    let design = if mechanisms.is_empty() { design } else { design.with(&mechanisms.join("+"))? };
-    let mut scripts = scripts.into_iter().map(Path::new).chain(policy);
-    scripts.try_fold(design, |design, path| design.policy(&script(path, others)?))
 }
 
 fn check_policy(
@@ -200,25 +179,6 @@ fn run(mut experiment: Experiment, design: Design, options: &RunOptions) -> Resu
     exports.write(&Collection::of_run(result)).map(|()| status)
 }
 
-/// The baseline, the simpler designs that those `asked` for ought to beat, and then those.
-fn line_up(base: &Design, asked: Vec<Design>) -> Result<Vec<Design>, Error> {
-    let mut designs = vec![base.baseline()];
-    designs.extend(Some(base.clone()).filter(|base| !base.mechanisms.is_empty()));
-    if designs.len() + asked.len() < 2 {
-        return Err(Error::new("there is nothing to compare with the baseline; add --with"));
-    }
-    for design in &asked {
-        let rivals = design.mechanisms.iter().map(|choice| choice.mechanism.rival(design));
-        for rival in rivals.chain([Ok(design.without_policy())]) {
-            designs.extend(rival?.filter(|rival| {
-                designs.iter().chain(&asked).all(|known| known.name() != rival.name())
-            }));
-        }
-    }
-    designs.extend(asked);
-    Ok(designs)
-}
-
 /// Returns the exit status and the table.
 fn compare(
     mut experiment: Experiment,
@@ -226,7 +186,10 @@ fn compare(
     asked: Vec<Design>,
     (exports, quiet): (&ExportOptions, bool),
 ) -> Result<(u8, String), Error> {
-    let designs = line_up(base, asked)?;
+    let designs = base.line_up(asked)?;
+    if designs.len() < 2 {
+        return Err(Error::new("there is nothing to compare with the baseline; add --with"));
+    }
     let exports = exports.check()?;
     warn_of_unused(&experiment, &designs);
     let results = Progress::during(&mut experiment, quiet, |it| it.compare(&designs))?;

@@ -8,6 +8,7 @@ pub(crate) mod page;
 mod snoops;
 mod source;
 pub(crate) mod summary;
+pub(crate) mod sweep;
 pub(crate) mod table;
 pub(crate) mod units;
 
