@@ -1,8 +1,9 @@
-"""What scripts/savings and scripts/papers share: workloads, runs, and tables in the manual."""
+"""What scripts/savings and scripts/papers share: inputs, sweeps, and tables in the manual."""
 
 import functools
 import json
 import math
+import os
 import random
 import re
 import struct
@@ -14,7 +15,9 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-FRUGAL = ROOT / "target/release/frugal"
+SWEEPS = ROOT / "papers"
+MADE = SWEEPS / "made"
+FRUGAL = Path(os.environ.get("FRUGAL") or ROOT / "target/release/frugal").absolute()
 
 Result = dict[str, Any]
 LARGEST_GAP = 10
@@ -29,46 +32,75 @@ PIXELS = [
 DICE = random.Random(1)
 WORDS = [f"{int(DICE.random() * 16**6):x}"[: 2 + n % 5] for n in range(4000)]
 TEXT = " ".join(WORDS[int(4000 * DICE.random() ** 3)] for _ in range(140000))
-DEBIAN = {
-    "toast": ("-l -c", SOUND),
-    "cjpeg": ("", b"P6 320 240 255\n" + bytes(PIXELS)),
-    "lame": ("--quiet -r -s 8 -m m - -", SOUND),
-    "pigz": ("-p4 -c", TEXT.encode()),
+DATA = {
+    "tone.raw": SOUND,
+    "gradient.ppm": b"P6 320 240 255\n" + bytes(PIXELS),
+    "words.txt": TEXT.encode(),
 }
+BUILDS = ["stress", "loop_nests", "loop_nests -DN=128", "loop_nests -DN=256"]
 THREADED = ["fft", "lu", "radix", "pipeline", "pigz"]
+
+
+def place(name: str, content: bytes) -> None:
+    """Leaves an input alone if it is right, since a sweep may be reading it."""
+    path = MADE / name
+    if not path.exists() or path.read_bytes() != content:
+        path.write_bytes(content)
 
 
 @functools.cache
 def prepare() -> str:
-    """Builds frugal and installs the tools. Returns the sysroot of Debian's programs."""
+    """Installs the tools, and builds frugal unless $FRUGAL names one. Returns Debian's sysroot."""
     tools = ROOT / "scripts/install-tools"
     subprocess.run([tools], check=True)
-    build = ["cargo", "build", "--quiet", "--release", "--target-dir", "target"]
-    subprocess.run(build, cwd=ROOT, check=True)
+    if not os.environ.get("FRUGAL"):
+        build = ["cargo", "build", "--quiet", "--release", "--target-dir", "target"]
+        subprocess.run(build, cwd=ROOT, check=True)
     return subprocess.check_output([tools, "--sysroot"], text=True).strip()
 
 
-def frugal(words: str, program: str, status: int = 0) -> Any:
-    """The JSON of a command that must end with `status`."""
-    sysroot, line, given = prepare(), program.split(), b""
-    if program in DEBIAN:
-        arguments, given = DEBIAN[program]
-        line = ["--sysroot", sysroot, program, *arguments.split()]
+@functools.cache
+def inputs() -> None:
+    """Fills papers/made."""
+    sysroot = Path(prepare())
+    MADE.mkdir(exist_ok=True)
+    if (MADE / "debian").resolve() != sysroot.resolve():
+        (MADE / "debian").unlink(missing_ok=True)
+        (MADE / "debian").symlink_to(sysroot)
+    for name, content in DATA.items():
+        place(name, content)
     with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder) / "result.json"
-        command = [str(FRUGAL), *words.split(), "--quiet", "--json", str(output), *line]
-        run = subprocess.run(command, input=given, capture_output=True, check=False)
+        output = Path(folder) / "output"
+        for source, *flags in map(str.split, BUILDS):
+            compiler = ["riscv64-linux-gnu-gcc", "-O2", "-static", "-pthread", *flags]
+            path = ROOT / f"tests/programs/{source}.c"
+            subprocess.run(
+                [*compiler, "-o", output, path], check=True, capture_output=True
+            )
+            place("-".join([source, *flags]), output.read_bytes())
+        planning = ["plan", "-o", str(output), "--with", "dtt:paper", "lu", "1", "1"]
+        subprocess.run([FRUGAL, *planning], check=True, capture_output=True)
+        place("plan", output.read_bytes())
+
+
+def sweep(name: str, status: int = 0) -> dict[tuple[str, ...], dict[str, Result]]:
+    """Runs papers/NAME.toml, which must end with `status`.
+
+    Gives its results by the values of the axes that they have, and then by design.
+    """
+    inputs()
+    with tempfile.TemporaryDirectory() as folder:
+        output, file = Path(folder) / "result.json", SWEEPS / f"{name}.toml"
+        command = [str(FRUGAL), "sweep", "--json", str(output), str(file)]
+        run = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
         if run.returncode != status:
-            why = run.stderr.decode(errors="replace")
-            sys.exit(f"frugal {words} {program}: status {run.returncode}\n{why}")
-        return json.loads(output.read_text())
-
-
-def compare(options: str, designs: Iterable[str], program: str) -> dict[str, Result]:
-    """The results by their designs' names, with `baseline` and any rivals."""
-    asked = " ".join(f"--with {design}" for design in designs)
-    results = frugal(f"compare {options} {asked}", program)["results"]
-    return {result["design"]: result for result in results}
+            sys.exit(f"{run.stdout}frugal sweep {file}: status {run.returncode}")
+        results = json.loads(output.read_text())["results"]
+    groups: dict[tuple[str, ...], dict[str, Result]] = {}
+    for result in results:
+        *values, design = (value for _, value in result["point"] if value)
+        groups.setdefault(tuple(values), {})[design] = result
+    return groups
 
 
 def spent(result: Result, *prefixes: str) -> float:

@@ -1,28 +1,19 @@
 """The experiments of scripts/papers on four cores: those of the papers on snooping."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from measuring import (
     THREADED,
     Result,
-    compare,
     dropped,
     publish,
     row,
     saving,
     spent,
+    sweep,
 )
 
 PAGE = "papers.md"
-
-
-def machine(settings: str) -> str:
-    return " ".join(f"--set {setting}" for setting in settings.split())
-
-
-def lines(size: int) -> str:
-    return f"l1i.line={size} l1d.line={size}"
 
 
 def counted(result: Result, *prefixes: str) -> int:
@@ -41,26 +32,19 @@ def plain(name: str, figures: Sequence[float]) -> list[str]:
     return [name, *(f"{figure:.1f}" for figure in figures)]
 
 
-def sharing(_: Path) -> None:
+def sharing() -> None:
     published = {
         "fft": [74.4, 77.5, 71.0, 74.2, 66.8],
         "lu": [71.3, 78.7, 67.9, 75.3, 63.7],
         "radix": [54.7, 94.4, 51.3, 91.0, 47.1],
         "pipeline": [73.0, 92.7, 69.6, 89.3, 65.3],
     }
-    cache = f"--prices papers-180nm {machine('l1d.size=32K l1d.ways=1')}"
-    segments, pages = "shared-segments:trusted", "shared-pages:trusted"
-    rows = []
+    runs, rows = sweep("sharing"), []
     for name in THREADED:
-        # A profile of pigz is not exact, since its threads take their buffers as they come.
-        designs = [
-            it.removesuffix(":trusted" * (name == "pigz")) for it in (segments, pages)
-        ]
-        invalidating = compare(cache, designs, name)
-        updating = compare(
-            f"{cache} {machine('coherence=update l1d.write=through')}",
-            designs[:1],
-            name,
+        variant, case = ("", ", untrusted") if name == "pigz" else (":trusted", "")
+        designs = [f"shared-segments{variant}", f"shared-pages{variant}"]
+        invalidating, updating = (
+            runs[name, it + case] for it in ("invalidate", "update")
         )
         cases = [
             (invalidating, designs[0]),
@@ -86,8 +70,8 @@ def sharing(_: Path) -> None:
     publish(PAGE, "sharing", ["Program", *heads, "Probes, ideal filter"], rows)
 
 
-def streams(_: Path) -> None:
-    cache = machine("l1d.size=32K l1d.ways=64 l1d.replacement=fifo l1d.write=through")
+def streams() -> None:
+    runs = sweep("streams")
     variants = [
         "",
         ":registers",
@@ -98,7 +82,7 @@ def streams(_: Path) -> None:
     designs = [f"stream-registers{variant}" for variant in variants]
     rows = []
     for name in THREADED:
-        results = compare(f"{cache} --set stream-registers.refresh=0", designs, name)
+        results = runs[name,]
         best = ideal(results["baseline"])
         rows.append(plain(name, [*(dropped(results[it]) for it in designs), best]))
     rows.append(
@@ -123,15 +107,12 @@ def streams(_: Path) -> None:
     publish(PAGE, "streams", ["Program", *heads], rows)
 
 
-def regions(_: Path) -> None:
-    caches = machine(
-        f"{lines(64)} l1i.size=32K l1d.size=64K l2.private=true l2.size=1M l2.ways=2 coherence=moesi "
-        "latency.l2=12 latency.bus=160 latency.memory=90 latency.transfer=20 region-coherence.cycles_saved=50"
-    )
+def regions() -> None:
+    runs = sweep("regions")
     designs = [f"region-coherence:paper:{it}" for it in ("256", "512", "1024", "half")]
     rows = []
     for name in THREADED:
-        results = compare(caches, designs, name)
+        results = runs[name,]
         needless = counted(results[designs[1]], "region-coherence.needless")
         requests = counted(
             results[designs[1]],
@@ -156,16 +137,13 @@ def regions(_: Path) -> None:
     publish(PAGE, "regions", ["Program", *heads], rows)
 
 
-def serial(_: Path) -> None:
-    tree = machine(
-        f"{lines(128)} l2.private=true l2.size=8M l2.ways=4 coherence=moesi interconnect=tree "
-        "tree.cycle=7 latency.memory=70 directory.latency=70 serial-snooping.accounting=paper"
-    )
+def serial() -> None:
+    runs = sweep("serial")
     modes = ["pssfst", "pssfnt", "psnfnt", "sssfst", "sssfnt", "ssnfnt"]
     designs = [*(f"serial-snooping:{mode}" for mode in modes), "directory"]
     positions, costs = [], []
     for name in THREADED:
-        results = compare(tree, designs, name)
+        results = runs[name,]
         counts = results[designs[5]]["counters"]
         places = ["first", "second", "third", "memory"]
         walks = [counts[f"serial-snooping.supplied.{place}"] for place in places]
@@ -210,10 +188,8 @@ def serial(_: Path) -> None:
     publish(PAGE, "serial", ["Program", *heads], costs)
 
 
-def prediction(_: Path) -> None:
-    caches = machine(
-        f"{lines(64)} l1i.size=32K l1d.size=32K l2.size=512K interconnect=tree"
-    )
+def prediction() -> None:
+    runs = sweep("prediction")
     name = "supplier-prediction"
     designs = [
         f"{name}:paper:ssr",
@@ -223,7 +199,7 @@ def prediction(_: Path) -> None:
     ]
     rows = []
     for program in THREADED:
-        results = compare(caches, designs, program)
+        results = runs[program,]
         ssr, slow, stl, walk = (results[design] for design in designs)
 
         def saved(
