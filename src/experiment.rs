@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use frugal_emu::energy::PriceTable;
 use frugal_emu::settings::{Settings, suggest};
-use frugal_kernel::files::{Access, Host, World};
+use frugal_kernel::files::{Access, Host, Sightings, World};
 use frugal_kernel::outcome::{Ending, Outcome};
 use frugal_kernel::plan::Plan;
 use frugal_kernel::{Interest, Kernel};
@@ -200,6 +200,12 @@ impl<'a> Session<'a> {
                 Symbols::new(&image.bytes).functions_called(&name)
             })),
         }
+    }
+
+    /// What its passes have come upon so far, if that is kept.
+    pub fn sightings(&self) -> Sightings {
+        let all = self.experiment.access.sightings.as_ref().and_then(|all| all.lock().ok());
+        all.map(|all| all.clone()).unwrap_or_default()
     }
 
     pub fn extra_pass(&self) -> Host {

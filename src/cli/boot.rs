@@ -103,23 +103,16 @@ impl BootOptions {
     fn designs(&self) -> Result<Vec<Design>, Error> {
         let mut base = self.machine.design_for(&self.exports)?;
         // Every core starts at the entry point, and most programs for bare metal expect only one.
-        let defaults = [
-            ("cores", "1", self.bios.is_none()),
-            ("clock", "instructions", self.compare),
-            ("models", "false", self.fast),
-        ];
-        for (key, value, _) in defaults.into_iter().filter(|&(_, _, applies)| applies) {
-            if key == "models" || base.changed_keys().all(|changed| changed != key) {
-                base = base.set(key, value)?;
-            }
+        if self.bios.is_none() && base.changed_keys().all(|key| key != "cores") {
+            base = base.set("cores", "1")?;
         }
-        match self.compare {
-            true => super::line_up(
-                &base,
-                self.with.iter().map(|text| base.clone().with(text)).collect::<Result<_, _>>()?,
-            ),
-            false => Ok(vec![self.with.iter().try_fold(base, |design, text| design.with(text))?]),
+        if self.compare {
+            let base = base.in_step()?;
+            let asked = self.with.iter().map(|text| base.clone().with(text));
+            return base.line_up(asked.collect::<Result<_, _>>()?);
         }
+        let base = if self.fast { base.set("models", "false")? } else { base };
+        Ok(vec![self.with.iter().try_fold(base, |design, text| design.with(text))?])
     }
 
     pub fn boot(self, interruption: &Interruption) -> Result<u8, Error> {

@@ -80,6 +80,7 @@ impl Runner<'_> {
         experiment.access.input = Input::Bytes(input.unwrap_or_default());
         (experiment.access.output, experiment.access.error) = (Output::Discard, Output::Discard);
         experiment.access.interrupt = self.interrupt.clone();
+        experiment.access.sightings = Some(Arc::default());
         Ok(experiment)
     }
 
@@ -116,7 +117,7 @@ impl Runner<'_> {
         job.check_inputs(self.store)?;
         check_ending(&result, job.group.guest.status)?;
         result.point = job.group.point(&result.design);
-        self.store.save(&job.key, &result)
+        self.store.save(&job.key, &result, &session.sightings())
     }
 }
 

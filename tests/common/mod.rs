@@ -28,9 +28,16 @@ pub enum Target {
     /// RV64 and RV32, with no library at all.
     Bare64,
     Bare32,
+    /// For the board itself, on picolibc and semihosting.
+    Firmware64,
+    Firmware32,
     /// This machine, whose Linux then gives the expected output.
     Host,
 }
+
+/// Under the older version of the manual, the base set has `fence.i`.
+const PICOLIBC: &str = "--specs=picolibc.specs --oslib=semihost --crt0=semihost -mcmodel=medany -misa-spec=2.2 \
+    -Wl,--defsym=__flash=0x80000000,--defsym=__flash_size=1M,--defsym=__ram=0x80100000,--defsym=__ram_size=1M";
 
 /// A path in the repository.
 pub fn repository(path: &str) -> PathBuf {
@@ -126,6 +133,8 @@ fn compile(source: &Path, target: Target, flags: &[&str]) -> PathBuf {
         Target::Bare32 => {
             (cross, "-static -nostdlib -fno-pie -no-pie -mno-relax -march=rv32gc -mabi=ilp32d")
         }
+        Target::Firmware64 => ("riscv64-unknown-elf-gcc".into(), "-march=rv64imafdc -mabi=lp64d"),
+        Target::Firmware32 => ("riscv64-unknown-elf-gcc".into(), "-march=rv32imafdc -mabi=ilp32d"),
         Target::Host => (compiler.into(), "-pthread"),
     };
     place(&program, |draft| {
@@ -135,6 +144,9 @@ fn compile(source: &Path, target: Target, flags: &[&str]) -> PathBuf {
             .args(["-O2", "-g", "-o"])
             .args([draft, source])
             .args(flags);
+        if matches!(target, Target::Firmware64 | Target::Firmware32) {
+            command.args(PICOLIBC.split_whitespace());
+        }
         command.args(folders.iter().flat_map(|folder| ["-I".as_ref(), folder.as_os_str()]));
         command.args((!matches!(target, Target::Bare64 | Target::Bare32)).then_some("-lm"));
         Run::of(&mut command, b"").succeeded();
@@ -271,6 +283,16 @@ impl Folder {
         std::fs::remove_file(self.path("result.json")).ok();
         let run =
             self.frugal(&format!("run --quiet --json result.json {options}"), program, arguments);
+        assert!(self.path("result.json").exists(), "no result: {run:?}");
+        (run, Measured(serde_json::from_str(&self.read("result.json")).unwrap()))
+    }
+
+    /// `frugal boot --quiet` with `input`, and the result that it wrote.
+    #[track_caller]
+    pub fn boot(&self, options: &str, kernel: impl AsRef<OsStr>, input: &[u8]) -> (Run, Measured) {
+        std::fs::remove_file(self.path("result.json")).ok();
+        let options = format!("boot --quiet --json result.json {options} --kernel");
+        let run = Run::of(&mut self.frugal_command(&options, kernel, ""), input);
         assert!(self.path("result.json").exists(), "no result: {run:?}");
         (run, Measured(serde_json::from_str(&self.read("result.json")).unwrap()))
     }

@@ -31,12 +31,12 @@ struct Session {
 
 impl Server {
     fn new(options: &str, program: impl AsRef<OsStr>, arguments: &str) -> Self {
+        Self::of(&format!("run -q --gdb 0 --json result.json {options}"), program, arguments)
+    }
+
+    fn of(words: &str, program: impl AsRef<OsStr>, arguments: &str) -> Self {
         let folder = Folder::new();
-        let mut command = folder.frugal_command(
-            &format!("run -q --gdb 0 --json result.json {options}"),
-            program,
-            arguments,
-        );
+        let mut command = folder.frugal_command(words, program, arguments);
         let mut child = command
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
@@ -160,7 +160,7 @@ fn stopping_and_looking_change_no_count() {
     let options = "--with dtt+dynamic-tags --set quantum=200";
     let session = Server::new(options, "fft.rv32", "").debug(
         "break six_step_fft; continue; continue; delete; stepi 300; thread apply all backtrace; x/2000x $sp-4000; \
-         monitor energy; monitor tlb; awatch -location spectrum[3][5].re; continue; delete; continue",
+         monitor energy; monitor tlb; awatch -location *(int *)&spectrum; continue; delete; continue",
     );
     let (session, alone) = (
         session.showed(&["Breakpoint 1, ", "Value = ", "exited normally"]),
@@ -276,4 +276,36 @@ fn a_debugger_that_talks_nonsense_or_never_comes_loses_no_result() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = taken.local_addr().unwrap().port();
     Folder::new().frugal(&format!("run --gdb {port}"), "fir", "").refused(&["address in use"]);
+}
+
+#[test]
+fn a_booted_machine_shows_its_cores_modes_and_csrs() {
+    for kernel in ["example-kernel.rv64", "example-kernel.rv32"] {
+        let words = "boot -q --gdb 0 --json result.json --cores 2 --with dtt+dynamic-tags --append no-dtt-update --kernel";
+        let session = Server::of(words, kernel, "").debug(
+            "print $priv; stepi; print/x $pc; break page_in; continue; delete; print $scause; print/x $stval; info threads; \
+             watch *(int *)0x40100400; continue; delete; print $priv; continue; monitor dtt; monitor masks; kill",
+        );
+        let session = session.showed(&[
+            "$1 = 3",
+            "$2 = 0x80000002",
+            "Breakpoint 1, page_in",
+            "$3 = 13",
+            "$4 = 0x40100000",
+            "supervisor mode) ",
+            "New value = ",
+            "$5 = 0",
+            "violation: wrong-frame on core ",
+            " in task (task.c:",
+            "0x40100 ",
+            "l1d mask 0x",
+            "killed]",
+        ]);
+        session.run.ended_with(123);
+    }
+    let words = "boot -q --gdb 0 --json result.json --cores 2 --kernel";
+    let session = Server::of(words, "example-kernel", "")
+        .debug("break move_page; ignore 1 99; continue; info breakpoints");
+    let session = session.showed(&["exited normally", "already hit 12 times"]);
+    assert!(session.result == Folder::new().boot("--cores 2", "example-kernel", b"").1);
 }

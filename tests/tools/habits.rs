@@ -7,7 +7,8 @@ use std::process::{Command, Stdio};
 use crate::common::{Folder, Measured, Run, Target, build_text, measure};
 
 const FRUGAL: &str = env!("CARGO_BIN_EXE_frugal");
-const COMMANDS: [&str; 11] = [
+const COMMANDS: [&str; 12] = [
+    "boot",
     "demo",
     "run",
     "compare",
@@ -166,7 +167,10 @@ fn every_command_has_examples_that_its_grammar_takes() {
             help.lines().filter_map(|line| line.strip_prefix("  frugal ")).collect();
         assert!(examples.iter().any(|line| line.starts_with(command)), "{help}");
         // A file that is not there ends each one early, but only after it has been parsed.
-        for line in examples.iter().filter(|line| !line.starts_with("demo")) {
+        for line in examples
+            .iter()
+            .filter(|line| !line.starts_with("demo") && !line.contains("example-kernel"))
+        {
             let run =
                 folder.frugal(&line.split(" > ").next().unwrap().replace(" fir", " ./fir"), "", "");
             assert!([0, 125].contains(&run.status), "{line}: {run:?}");

@@ -10,6 +10,7 @@ mod page;
 mod page_browser;
 mod page_designs;
 mod page_limits;
+mod perfetto;
 mod repricing;
 mod slurm;
 mod slurm_cluster;

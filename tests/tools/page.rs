@@ -271,3 +271,22 @@ fn a_page_shows_sharing_violations_and_how_the_run_ended() {
         assert_shows(&first[1], executed["main"]);
     });
 }
+
+#[test]
+fn the_page_of_a_boot_has_its_modes_and_its_traps() {
+    let (folder, mut browser) = (Folder::new(), Browser::new());
+    let (_, result) = folder.boot(
+        "--cores 2 --with dynamic-tags --append quiet --html page.html",
+        "example-kernel",
+        b"",
+    );
+    browser.open(&folder, "page.html");
+    let rows = browser.rows("#modes");
+    assert_eq!(rows.len(), 3);
+    for row in rows {
+        let mode = Measured(result.0["modes"][&row[0]].clone());
+        assert_shows(&row[1], mode.number("instructions") as f64);
+        assert_shows(&row[2], mode.energy("total"));
+    }
+    browser.shows("main", &["--append", "quiet", "referral", "samples[n] = state"]);
+}

@@ -23,6 +23,8 @@ pub struct Browser {
     session: Option<Value>,
     events: Vec<Value>,
     calls: u64,
+    /// It shows a page that is not ours, and may complain.
+    pub is_lenient: bool,
     home: Folder,
 }
 
@@ -34,6 +36,7 @@ impl Browser {
         let mut child = Command::new("sh")
             .args(["-c", "exec chromium \"$@\" 3<&0 4>&1 </dev/null >log 2>&1", "sh"])
             .args(FLAGS.split_whitespace().chain(is_root.then_some("--no-sandbox")))
+            .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
             .arg(format!("--user-data-dir={}", home.path("profile").display()))
             .current_dir(home.path(""))
             .stdin(Stdio::piped())
@@ -46,7 +49,15 @@ impl Browser {
             let mut all = answers.split(0).map_while(|it| serde_json::from_slice(&it.ok()?).ok());
             all.try_for_each(|message| sender.send(message).ok())
         });
-        let mut browser = Self { child, messages, session: None, events: vec![], calls: 0, home };
+        let mut browser = Self {
+            child,
+            messages,
+            session: None,
+            events: vec![],
+            calls: 0,
+            is_lenient: false,
+            home,
+        };
         let saving = json!({"behavior": "allow", "downloadPath": browser.home.path(""), "eventsEnabled": true});
         browser.call("Browser.setDownloadBehavior", saving);
         let tab = browser.call("Target.createTarget", json!({"url": "about:blank"}));
@@ -63,7 +74,7 @@ impl Browser {
         let Ok(message) = self.messages.recv_timeout(PATIENCE) else {
             panic!("chromium is silent; scripts/test installs it:\n{}", self.home.read("log"));
         };
-        match message["method"].as_str() {
+        match message["method"].as_str().filter(|_| !self.is_lenient) {
             Some(
                 "Runtime.exceptionThrown"
                 | "Runtime.consoleAPICalled"
@@ -121,7 +132,7 @@ impl Browser {
     }
 
     #[track_caller]
-    fn evaluate(&mut self, expression: &str) -> Value {
+    pub fn evaluate(&mut self, expression: &str) -> Value {
         let request = json!({
             "expression": expression, "returnByValue": true, "awaitPromise": true, "userGesture": true,
         });

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use frugal_emu::random::Random;
 
-use crate::common::{Folder, Run, mutate, repository};
+use crate::common::{Folder, Run, Target, build_text, mutate, repository};
 use crate::sweeps_support::*;
 
 const STALLS: &str = "programs = ['guest', 'stalls', 'last']
@@ -85,6 +85,23 @@ fn a_point_whose_input_changes_under_it_is_not_stored() {
     let table = rows(&started.finish().ended_with(125).stdout);
     assert_eq!(table[2], "guest talks.rhai - - data: it changed while the sweep ran");
     assert_eq!(stored(&folder).len(), 1);
+}
+
+#[test]
+fn a_file_that_the_guest_finds_by_itself_decides_its_points_too() {
+    let folder = grid("programs = ['reader', 'fir']");
+    let source = "#include <stdio.h>\nint main(void) { fopen(\"hidden\", \"r\"); }";
+    folder.write(
+        "reader",
+        std::fs::read(build_text("reader.c", source, Target::Glibc, &[])).unwrap(),
+    );
+    sweep(&folder, "").succeeded().said(&["points: 2 run\n"]);
+    for content in ["now there", "and longer"] {
+        folder.write("hidden", content);
+        sweep(&folder, "").succeeded().said(&["1 run, 1 from the store"]);
+    }
+    folder.write("unrelated", "");
+    assert!(!sweep(&folder, "--list").succeeded().stdout.contains("to run"));
 }
 
 #[test]

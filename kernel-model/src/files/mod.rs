@@ -36,7 +36,7 @@ use std::rc::Rc;
 
 pub(crate) use calls::{AT_FDCWD, CALLS};
 pub(crate) use descriptors::{Descriptors, WorkingDir};
-pub use world::{Access, Host, Input, Onlooker, Output, Streams, World};
+pub use world::{Access, Host, Input, Onlooker, Output, Sightings, Streams, World};
 
 use crate::errno::*;
 use crate::event::Tid;

@@ -111,7 +111,9 @@ impl Tree {
             return Ok(None);
         };
         let path = path.join(OsStr::from_bytes(name));
-        let Some(found) = disk::inspect(&path, folder.node.volume)? else {
+        let found = disk::inspect(&path, folder.node.volume)?;
+        self.disk.world.note_sighting(&path, found.as_ref());
+        let Some(found) = found else {
             return Ok(None);
         };
         let found = self.disk.world.at_start(found);

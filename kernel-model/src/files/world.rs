@@ -1,9 +1,10 @@
 //! What the user gives a job, and how its passes share it.
 
+use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io::IsTerminal;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 
@@ -43,6 +44,9 @@ pub trait Onlooker: std::fmt::Debug + Send + Sync {
     fn resume(&self, written: &[u8]);
 }
 
+/// Paths, each with what was there when it was first looked at.
+pub type Sightings = BTreeMap<PathBuf, Option<Metadata>>;
+
 /// What a guest may reach on the host.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
@@ -58,6 +62,8 @@ pub struct Access {
     pub sandbox: Option<Vec<PathBuf>>,
     /// Storing a signal's number here ends every pass early, and in good order.
     pub interrupt: Arc<AtomicUsize>,
+    /// Gets the host files that the passes come upon, and the names that they seek in vain.
+    pub sightings: Option<Arc<Mutex<Sightings>>>,
     /// Hears how far the passes have come.
     pub onlooker: Option<Arc<dyn Onlooker>>,
 }
@@ -156,6 +162,14 @@ impl World {
     /// Whether the guest is told that standard input, output and error are terminals.
     pub fn terminals(&self) -> [bool; 3] {
         self.0.terminals
+    }
+
+    pub(super) fn note_sighting(&self, path: &Path, found: Option<&Metadata>) {
+        if let Some(all) =
+            self.0.access.sightings.as_ref().filter(|_| found.is_none_or(Metadata::is_file))
+        {
+            lock(all).entry(path.to_owned()).or_insert_with(|| found.cloned());
+        }
     }
 
     /// A host file's status as it was when the job began. The gate does not hold output back.

@@ -47,6 +47,8 @@ pub(super) fn of(result: &RunResult, most_milestones: usize) -> Value {
         "translated_by": translated_by(result, |name| result.counter(name)),
         "overheads": overheads(result),
         "peak_memory": result.peak_memory,
+        "boot": result.boot,
+        "modes": result.modes.iter().collect::<Vec<_>>(),
         "violations": result.violations.iter().map(violation).collect::<Vec<_>>(),
         "shared_regions": shared_regions(result),
         "snoops_by_core": result.snoops_by_core,

@@ -92,6 +92,17 @@ const ratesTable = detail => table({
   ],
 });
 
+const modesTable = run => table({
+  id: 'modes', rows: run.detail.modes.map(([name, sum]) => ({ name, ...sum, part: key => sum.energy_pj[key] ?? 0 })),
+  columns: [
+    textColumn('mode', 'Mode', mode => mode.name),
+    { id: 'instructions', head: 'Instructions', value: mode => mode.instructions },
+    measureColumn('energy', 'Energy', mode => mode.part('total')),
+    { id: 'share', head: 'Share', value: mode => mode.part('total'), show: spent => share(spent, run.energy[TOTAL]) },
+    measureColumn('translation', 'Translation', mode => mode.part('fetch_translation') + mode.part('data_translation')),
+  ],
+});
+
 function energySection() {
   const { run, run: { detail } } = view;
   const modelled = run.has_models;
@@ -104,7 +115,8 @@ function energySection() {
       card('Translation and upkeep', facts([
         ['Data translated by', detail.translated_by],
         ...detail.overheads.map(([kind, times]) => [capital(kind), count(times)]),
-        ['Peak memory', bytes(detail.peak_memory)],
+        ['Peak memory', !detail.boot && bytes(detail.peak_memory)],
       ]))),
+    detail?.modes.length > 0 && card('Privilege modes', modesTable(run)),
   ];
 }

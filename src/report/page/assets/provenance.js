@@ -36,6 +36,8 @@ function provenanceSection() {
       ['Terminals', terminals.length > 0 && `standard ${terminals.join(', ')}`],
       ['Ending', `${endingOf(run)}, with status ${detail.status}`],
       ...detail.programs.slice(0, MOST_COLUMNS).flatMap(programFacts),
+      ...Object.entries(detail.boot?.files ?? {}).map(([option, file]) => [`--${option}`, mono(`${file.name} ${file.sha256}`)]),
+      ['--append', mono(detail.boot?.append)],
     ]),
     noticeList(detail.left_out.slice(0, MOST_NOTICES).map(it => ['plain', it])),
     fold('settings-fold', `Settings (${detail.settings.length})`, () => pairsTable('settings', ['Setting', 'Value'], detail.settings)),
