@@ -181,8 +181,13 @@ impl Recorder {
         if self.samples.len() == MOST_STRETCHES {
             self.spacing = end.saturating_sub(start) / (MOST_STRETCHES as u64 / 2);
             let (mut last, least) = (start, self.spacing - self.spacing / 4);
+            // A long sleep keeps both its borders.
+            let following = self.samples[1..].iter().map(|sample| sample.end).chain([end]);
+            let mut following = following.collect::<Vec<_>>().into_iter();
             self.samples.retain(|sample| {
-                let keep = sample.end >= last.saturating_add(least);
+                let is_before_gap =
+                    following.next().is_some_and(|next| next - sample.end > 2 * self.spacing);
+                let keep = is_before_gap || sample.end >= last.saturating_add(least);
                 last = if keep { sample.end } else { last };
                 keep
             });

@@ -87,7 +87,7 @@ fn perfetto_shows_each_designs_power_threads_and_hot_spots() {
             count("switch")
         );
         assert_eq!(
-            ask(&mut browser, &slices("depth = 1 and s.name not glob '*: *'")).len(),
+            ask(&mut browser, &slices("depth = 1 and s.name glob '* visit*'")).len(),
             count("hot-spot-entered")
         );
         assert!(count("switch") > 4 && ask(&mut browser, &slices("dur < 0")).is_empty());

@@ -143,7 +143,8 @@ fn failed_points_show_their_cause_and_are_tried_again() {
     assert_eq!(points(&json(&folder, "all.json"), "failures"), causes.map(|(point, _)| point));
 
     folder.write("needed", "");
-    sweep(&folder, "").ended_with(125).said(&["1 run, 4 from the store, 4 failed"]);
+    // The one that was expected to miss the file no longer does.
+    sweep(&folder, "").ended_with(125).said(&["1 run, 3 from the store, 5 failed"]);
     let quiet = sweep(&folder, "--quiet").said(&["crashes, a, baseline: ", "SIGSEGV"]);
     assert_eq!(quiet.stdout, "");
 }
