@@ -70,7 +70,7 @@ fn read(path: &Path) -> Result<Arc<[u8]>, Error> {
     });
     match size.map_err(|error| Error::in_file(path, error))? {
         0 => Err(Error::in_file(path, "the file is empty")),
-        ..=LARGEST_IMAGE => Ok(bytes.into()),
+        1..=LARGEST_IMAGE => Ok(bytes.into()),
         _ => Err(Error::in_file(
             path,
             format!("an image can have {} at most", show_bytes(LARGEST_IMAGE)),
