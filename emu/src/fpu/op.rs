@@ -60,6 +60,17 @@ impl FloatOp {
         (self.0 >> 24) as u8 & 31
     }
 
+    /// How many of rs1, rs2 and rs3 it reads.
+    pub(crate) fn sources(self) -> usize {
+        use Operation::*;
+        match self.operation() {
+            MulAdd | MulSub | NegMulSub | NegMulAdd => 3,
+            Add | Sub | Mul | Div | CopySign | NegateSign | XorSign => 2,
+            Min | Max | Equal | Less | LessOrEqual => 2,
+            _ => 1,
+        }
+    }
+
     #[inline]
     pub(crate) fn computation(self) -> Computation {
         Computation { operation: self.operation(), double: self.is_double() }

@@ -52,14 +52,9 @@ impl Decoder {
 /// Assembly text for a register-to-register instruction, for the extensions that disassemblers
 /// do not know yet.
 pub fn spell(bits: u32, xlen: Xlen) -> Option<String> {
-    const NAMES: [&str; 32] = [
-        "zero", "ra", "sp", "gp", "tp", "t0", "t1", "t2", "s0", "s1", "a0", "a1", "a2", "a3", "a4",
-        "a5", "a6", "a7", "s2", "s3", "s4", "s5", "s6", "s7", "s8", "s9", "s10", "s11", "t3", "t4",
-        "t5", "t6",
-    ];
     let encoding = find(bits)?;
     let insn = operands(encoding, bits, xlen)?;
-    let name = |at: u32| NAMES[(bits >> at) as usize % 32];
+    let name = |at: u32| Reg::x(bits >> at);
     let last = match encoding.format {
         Format::R | Format::Scaled => format!(", {}", name(20)),
         Format::Shift | Format::ShiftWord => format!(", {}", insn.imm),
@@ -69,14 +64,14 @@ pub fn spell(bits: u32, xlen: Xlen) -> Option<String> {
     Some(format!("{} {}, {}{last}", encoding.name, name(7), name(15)))
 }
 
-fn widen(bits: u32, xlen: Xlen) -> Option<u32> {
+pub(super) fn widen(bits: u32, xlen: Xlen) -> Option<u32> {
     match length(bits) {
         4 => Some(bits),
         _ => expand(bits & 0xffff, xlen),
     }
 }
 
-fn find(bits: u32) -> Option<&'static Encoding> {
+pub(super) fn find(bits: u32) -> Option<&'static Encoding> {
     ENCODINGS.iter().find(|row| bits & row.mask == row.pattern)
 }
 

@@ -17,6 +17,7 @@ impl Reg {
     pub const RA: Self = Self(1);
     pub const SP: Self = Self(2);
     pub const TP: Self = Self(4);
+    pub const T0: Self = Self(5);
     pub const A0: Self = Self(10);
     pub const A7: Self = Self(17);
     /// Takes the writes to `x0`, which spares every instruction a test for it.
@@ -32,7 +33,12 @@ impl Reg {
         Self(32 + number as u8 % 32)
     }
 
-    pub(crate) const fn is_float(self) -> bool {
+    /// 0 to 31 for the integer registers, and 32 to 63 for the floating-point ones.
+    pub const fn number(self) -> usize {
+        self.0 as usize
+    }
+
+    pub const fn is_float(self) -> bool {
         matches!(self.0, 32..64)
     }
 

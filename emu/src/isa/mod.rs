@@ -8,6 +8,7 @@ mod decode;
 mod encodings;
 mod execute;
 mod hart;
+mod operands;
 
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +16,7 @@ pub(crate) use decode::Decoder;
 pub use decode::{decode, length, spell};
 pub(crate) use execute::{Flow, Port, atomic_result, execute, execute_as};
 pub use hart::{Hart, Reg};
+pub use operands::{Operands, Registers};
 
 /// The width of the integer registers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

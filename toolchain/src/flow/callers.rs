@@ -1,0 +1,103 @@
+//! Finds the functions of which not every caller is known.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use frugal_emu::isa::{Class, Kind, Reg};
+use frugal_kernel::image::Image;
+
+use super::text::Text;
+use super::{Control, Flow, Instruction};
+
+/// A function with more pairs of address halves than this may take any address.
+const MOST_PAIRS: usize = 1 << 20;
+
+pub(super) fn mark(flow: &mut Flow, image: &Image, text: &Text) {
+    let taken = addresses(flow, image, text);
+    let reached = reached(flow);
+    for function in &mut flow.functions {
+        let span = function.instructions.clone();
+        let body = &flow.instructions[span.clone()];
+        let is_taken =
+            |it: &Instruction| taken.as_ref().is_none_or(|all| all.contains(&(it.address as u32)));
+        let is_orphan = |index: usize| !reached[index] && !flow.instructions[index].is_padding();
+        // `longjmp` and the unwinder return to a caller that is not theirs.
+        let swaps_stack = |it: &Instruction| it.writes(Reg::SP) && it.stack_change().is_none();
+        function.has_unknown_callers = body.iter().any(|it| is_taken(it) || swaps_stack(it))
+            || span.into_iter().any(is_orphan);
+        function.forges_link = body.windows(2).any(|pair| forges_link(&pair[0], &pair[1]));
+    }
+}
+
+fn forges_link(it: &Instruction, next: &Instruction) -> bool {
+    let begins_call = it.insn.kind == Kind::Auipc && matches!(next.control, Control::Call(_));
+    let is_copy = it.addend() == Some(0) || it.insn.kind.class() == Class::Load;
+    it.writes(Reg::RA) && it.control == Control::Next && !begins_call && !is_copy
+}
+
+/// For each instruction, whether a path leads to it from the target of a direct call, or of a
+/// direct jump from another function.
+fn reached(flow: &Flow) -> Vec<bool> {
+    let mut reached = vec![false; flow.instructions.len()];
+    let mut todo: Vec<usize> = (flow.instructions.iter())
+        .filter_map(|it| match it.control {
+            Control::Call(to) => Some(to),
+            Control::Jump(to) => {
+                Some(to).filter(|&to| flow.instructions[to].function != it.function)
+            }
+            _ => None,
+        })
+        .collect();
+    while let Some(index) = todo.pop() {
+        if !std::mem::replace(&mut reached[index], true) {
+            let function = flow.instructions[index].function;
+            todo.extend(
+                flow.successors(index).filter(|&to| flow.instructions[to].function == function),
+            );
+        }
+    }
+    reached
+}
+
+/// The low 32 bits of whatever could be an address: each word of data, which covers relocations
+/// and exported symbols, and each sum of a high and a low half in one function. `None` is all.
+fn addresses(flow: &Flow, image: &Image, text: &Text) -> Option<BTreeSet<u32>> {
+    let is_code = |&word: &u32| {
+        let base = flow.instructions.first().map_or(0, |first| first.address);
+        flow.find(base.wrapping_add(word.wrapping_sub(base as u32).into())).is_some()
+    };
+    let mut taken = BTreeSet::new();
+    for place in &text.data {
+        let bytes = image.bytes.get(place.start.next_multiple_of(4)..place.end).unwrap_or(&[]);
+        taken.extend(
+            bytes.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).filter(is_code),
+        );
+    }
+    for function in &flow.functions {
+        // An `auipc` and its low half name one register. What a `lui` made may be moved first.
+        let mut highs: BTreeMap<Option<usize>, BTreeSet<u32>> = BTreeMap::new();
+        let mut lows: BTreeMap<Option<usize>, BTreeSet<u32>> = BTreeMap::new();
+        for it in &flow.instructions[function.instructions.clone()] {
+            let (imm, from) = (it.insn.imm as u32, it.insn.rs1);
+            if it.insn.kind == Kind::Auipc {
+                let high = (it.address as u32).wrapping_add(imm);
+                highs.entry(Some(it.insn.rd.number())).or_default().insert(high);
+            } else if it.addend().is_some() && from == Reg::ZERO && imm.is_multiple_of(4096) {
+                highs.entry(None).or_default().insert(imm);
+            } else if it.addend().is_some() && from != Reg::SP {
+                for key in [None, Some(from.number())] {
+                    lows.entry(key).or_default().insert(imm);
+                }
+            }
+        }
+        for (key, highs) in highs {
+            let mut lows = lows.remove(&key).unwrap_or_default();
+            lows.insert(0);
+            if highs.len() * lows.len() > MOST_PAIRS {
+                return None;
+            }
+            let sums = highs.iter().flat_map(|high| lows.iter().map(|low| high.wrapping_add(*low)));
+            taken.extend(sums.filter(is_code));
+        }
+    }
+    Some(taken)
+}
