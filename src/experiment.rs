@@ -50,6 +50,12 @@ pub struct Experiment {
 }
 
 impl Experiment {
+    /// The files that it is known to read.
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = PathBuf> {
+        let programs = self.programs.iter().flat_map(Program::inputs);
+        programs.chain(&self.plan).chain(&self.prices).cloned()
+    }
+
     /// An experiment on one program.
     pub fn new(program: Program) -> Self {
         Self::of(vec![program])

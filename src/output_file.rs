@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use tempfile::{NamedTempFile, TempPath};
@@ -23,9 +24,22 @@ pub(crate) struct Draft<'a> {
 
 /// Where a file is or would be, past any links.
 fn resolved(path: &Path) -> PathBuf {
-    let beside = || Some(folder_of(path).canonicalize().ok()?.join(path.file_name()?));
-    let is_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
-    path.canonicalize().ok().or_else(|| beside().filter(|_| !is_folder)).unwrap_or(path.to_owned())
+    links(path).last().unwrap_or(path.to_owned())
+}
+
+/// `path` in its real folder, and then each place that it links to, even if nothing is there.
+fn links(path: &Path) -> impl Iterator<Item = PathBuf> {
+    const MOST_LINKS: usize = 40;
+    let beside = |path: &Path| Some(folder_of(path).canonicalize().ok()?.join(path.file_name()?));
+    let next = move |link: &PathBuf| beside(&folder_of(link).join(link.read_link().ok()?));
+    std::iter::successors(beside(path), next).take(MOST_LINKS)
+}
+
+/// The open file that `/dev/stdout` and its like stand for. Opening it again would empty it.
+fn descriptor(path: &Path) -> Option<i32> {
+    let own = Path::new("/proc/self/fd").canonicalize().ok()?;
+    let number = |link: PathBuf| link.strip_prefix(&own).ok()?.to_str()?.parse().ok();
+    links(path).find_map(number)
 }
 
 fn folder_of(path: &Path) -> &Path {
@@ -50,7 +64,26 @@ impl OutputFile {
 
     /// A pipe or a device cannot be replaced, only written.
     fn is_stream(&self) -> bool {
-        self.target.metadata().is_ok_and(|metadata| !metadata.is_file())
+        descriptor(&self.name).is_some() || self.name.metadata().is_ok_and(|it| !it.is_file())
+    }
+
+    fn open_stream(&self) -> io::Result<File> {
+        match descriptor(&self.name) {
+            Some(1) => io::stdout().as_fd().try_clone_to_owned().map(File::from),
+            Some(2) => io::stderr().as_fd().try_clone_to_owned().map(File::from),
+            _ => File::options().append(true).open(&self.name),
+        }
+    }
+
+    /// Refuses to take the place of a file that the command reads.
+    pub fn spare(&self, inputs: &[PathBuf]) -> Result<(), Error> {
+        match inputs.iter().any(|input| input.exists() && self.replaces(input)) {
+            true => Err(Error::in_file(
+                &self.name,
+                "this input would be lost; give the output another name",
+            )),
+            false => Ok(()),
+        }
     }
 
     /// It has the old file's permissions, or those that any other new file gets.
@@ -74,7 +107,7 @@ impl OutputFile {
 
     pub fn begin(&self) -> Result<(File, Draft<'_>), Error> {
         let opened = match self.is_stream() {
-            true => File::create(&self.target).map(|file| (file, None)),
+            true => self.open_stream().map(|file| (file, None)),
             false => self
                 .temporary()
                 .map(NamedTempFile::into_parts)

@@ -65,6 +65,10 @@ impl Program {
         Self { built_in: true, ..Self::new(name) }
     }
 
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = &PathBuf> {
+        self.streams.input.iter().chain([&self.name])
+    }
+
     /// Adds arguments.
     pub fn args(mut self, arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         self.arguments.extend(arguments.into_iter().map(Into::into));

@@ -80,7 +80,7 @@ pub enum SettingError {
         hint: String,
     },
     /// The value is outside the setting's domain.
-    #[error("`{key}` cannot be `{text}`: expected {domain}")]
+    #[error("`{key}` cannot be `{text}`: expected {domain}{}", domain.spelling(text))]
     Value {
         /// The setting.
         key: &'static str,
@@ -95,6 +95,14 @@ pub enum SettingError {
 }
 
 impl Domain {
+    /// What to add to the range, if the fault of `text` is not its value.
+    fn spelling(self, text: &str) -> &'static str {
+        match self {
+            Self::Bytes(..) if parse_bytes(text).is_none() => ", as a whole number with K, M or G",
+            _ => "",
+        }
+    }
+
     fn parse(self, text: &str) -> Option<Value> {
         let within = |low, high, n: u64| (low..=high).contains(&n).then_some(Value::Number(n));
         match self {

@@ -40,7 +40,8 @@ pub enum Stop {
 pub struct Orders {
     /// Threads that stop after one instruction.
     pub steps: Vec<Tid>,
-    /// If given, the program's other threads stand still for as long as one of these has a core.
+    /// If given, the program's other threads stand still for as long as one of these has a core,
+    /// and pass their breakpoints otherwise.
     pub only: Option<Vec<Tid>>,
     /// Signals to send. One that a thread is dying of is dropped unless it is here.
     pub signals: Vec<(Tid, u8)>,
@@ -216,7 +217,9 @@ impl Kernel {
 
     pub(crate) fn arm(&mut self, core: usize, id: Tid) {
         if let Some(debugger) = &self.debugger {
-            let armed = self.threads[&id].process == debugger.process;
+            // GDB cannot take a stop of a thread that it believes to stand still.
+            let is_let_run = debugger.orders.only.as_ref().is_none_or(|only| only.contains(&id));
+            let armed = self.threads[&id].process == debugger.process && is_let_run;
             self.chip.machine.arm(core, armed, debugger.orders.steps.contains(&id));
         }
     }
@@ -261,7 +264,8 @@ impl Kernel {
         };
         // While a debugger steps over a breakpoint, that is out of place, and others would miss it.
         let is_awake = |thread: &crate::task::Thread| thread.call.is_none();
-        if debugger.orders.only.is_some() && self.threads.get(&id).is_some_and(is_awake) {
+        let is_locked = debugger.orders.only.as_ref().is_some_and(|only| only.contains(&id));
+        if is_locked && self.threads.get(&id).is_some_and(is_awake) {
             let pc = self.hart(id).pc;
             if self.chip.machine.is_breakpoint(pc) {
                 self.take_halt(id, Halt::Breakpoint);

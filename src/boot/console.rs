@@ -8,7 +8,8 @@ use frugal_kernel::files::Access;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::stdio::stdin;
 use rustix::termios::{
-    InputModes, LocalModes, OptionalActions, Termios, tcgetattr, tcgetpgrp, tcsetattr,
+    InputModes, LocalModes, OptionalActions, SpecialCodeIndex, Termios, tcgetattr, tcgetpgrp,
+    tcsetattr,
 };
 
 /// How often a wait looks for an interruption of the job.
@@ -103,6 +104,9 @@ impl Console {
             let mut raw = old.clone();
             raw.local_modes -= LocalModes::ICANON | LocalModes::ECHO | LocalModes::IEXTEN;
             raw.input_modes -= InputModes::ICRNL | InputModes::IXON;
+            // A suspension or a core dump would leave the terminal like this.
+            raw.special_codes[SpecialCodeIndex::VSUSP] = 0;
+            raw.special_codes[SpecialCodeIndex::VQUIT] = 0;
             self.saved = tcsetattr(stdin(), OptionalActions::Now, &raw).ok().map(|()| old);
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
 use frugal_emu::board::{Disk, SECTOR};
@@ -25,10 +25,12 @@ pub(super) struct DiskFile {
 impl DiskFile {
     pub fn open(path: &Path, keep_writes: bool) -> Result<Self, Error> {
         let refuse = |why: std::io::Error| Error::in_file(path, why);
-        let mut image = File::options().read(true).write(keep_writes).open(path).map_err(refuse)?;
-        if path.is_dir() {
-            return Err(Error::in_file(path, "it is a folder, not a disk image"));
+        let kind = path.metadata().map_err(refuse)?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            let what = if kind.is_dir() { "folder" } else { "stream" };
+            return Err(Error::in_file(path, format!("it is a {what}, not a disk image")));
         }
+        let mut image = File::options().read(true).write(keep_writes).open(path).map_err(refuse)?;
         let size = image.seek(SeekFrom::End(0)).map_err(refuse)?;
         let mut magic = [0; 4];
         if image.read_exact_at(&mut magic, 0).is_ok() && magic == *b"QFI\xfb" {

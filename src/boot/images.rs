@@ -129,11 +129,16 @@ fn pieces(image: &Image, place: u64) -> (Vec<Piece<'_>>, u64) {
     }
     let bias = bias(image, place);
     let all = image.segments.iter().map(|it| {
-        piece(
+        let (start, bytes) = (
             it.physical.saturating_add(bias),
-            it.size,
             &image.bytes[it.file.start as usize..it.file.end as usize],
-        )
+        );
+        // With `-Ttext`, a linker maps the file's own headers into the page before the code.
+        let below = RAM_BASE.0.saturating_sub(start);
+        let is_header = it.file.start == 0 && below <= PAGE_SIZE && below < bytes.len() as u64;
+        let cut =
+            if is_header && image.entry.wrapping_sub(it.address) >= below { below } else { 0 };
+        piece(start + cut, it.size - cut, &bytes[cut as usize..])
     });
     (all.collect(), physical(image, image.entry).unwrap_or(image.entry).wrapping_add(bias))
 }

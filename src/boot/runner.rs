@@ -20,12 +20,14 @@ use super::htif::Htif;
 use super::naming::Namer;
 use super::semihosting::Semihost;
 use crate::recording::{Names, SIGPIPE};
-use crate::report::whereabouts;
+use crate::report::{printable, whereabouts};
 
 /// Turns between two pauses.
 const STRIDE: u32 = 256;
 /// Ticks between two offers of input to a guest that listens and does not sleep.
 const OFFER_EVERY: u64 = 100_000;
+/// RV32 stores the halves of `tohost` one by one. The high one is awaited for this many ticks.
+const HALF_AWAITED: u64 = 64;
 const MOST_WARNINGS: usize = 20;
 
 pub(super) struct Runner<'a> {
@@ -34,6 +36,8 @@ pub(super) struct Runner<'a> {
     pub console: Console,
     semihost: Semihost,
     htif: Option<Htif>,
+    /// The tick at which `tohost` is to be served.
+    htif_due: Option<u64>,
     pub namer: &'a Namer<'a>,
     /// Instructions that may still run.
     pub left: u64,
@@ -41,6 +45,8 @@ pub(super) struct Runner<'a> {
     /// A bit for each core that the timeline has as awake.
     awake: u64,
     ending: Option<Ending>,
+    /// What was said of a trap loop that did not end the run.
+    first_loop: Option<String>,
     pub status: Option<u8>,
     pub findings: Vec<Finding>,
     violations: u64,
@@ -66,11 +72,13 @@ impl<'a> Runner<'a> {
             console,
             semihost,
             htif,
+            htif_due: None,
             namer,
             left: most,
             next_offer: 0,
             awake: 0,
             ending: None,
+            first_loop: None,
             status: None,
             findings: Vec::new(),
             violations: 0,
@@ -127,7 +135,7 @@ impl<'a> Runner<'a> {
                     self.gauge.note(&self.machine, core, "switch", "awake");
                 }
                 self.machine.begin_turn(core, !self.is_stepping(core));
-                self.fill_turn(core, until);
+                self.fill_turn(core, until.min(self.htif_due.unwrap_or(u64::MAX)));
                 None
             }
             Next::Sleep(ticks) => self.sleep(ticks),
@@ -149,6 +157,8 @@ impl<'a> Runner<'a> {
         } else if let Some(ticks) = ticks {
             self.gauge.sample_if_due(&mut self.machine, latest.after(ticks).cycles);
             self.machine.wake_first();
+        } else if self.htif_due.is_some() {
+            self.serve_htif();
         } else if !may_come {
             let ended = if listens { ", and standard input has ended" } else { "" };
             let pc = self.machine.hart(0).pc;
@@ -156,7 +166,9 @@ impl<'a> Runner<'a> {
             let why = format!(
                 "every core waits in wfi, with no timer set{ended}; core 0 would go on at {place}"
             );
-            self.ending = Some(Ending::Stuck(why));
+            let is_stuck = (0..self.machine.config().cores).any(|it| self.machine.csrs(it).stuck);
+            let first_loop = self.first_loop.take().filter(|_| is_stuck);
+            self.ending = Some(Ending::Stuck(first_loop.unwrap_or(why)));
         }
         waits.then_some(())
     }
@@ -193,10 +205,9 @@ impl<'a> Runner<'a> {
         if has_input || self.machine.needs_attention() {
             self.machine.attend(now);
             self.console.write(&std::mem::take(&mut self.machine.uart().sent));
-            let ended = self
-                .htif
-                .as_mut()
-                .and_then(|htif| htif.serve(&mut self.machine, &mut self.console));
+            if let Some(is_whole) = self.machine.take_watched_store() {
+                self.htif_due = Some(now.ticks + if is_whole { 0 } else { HALF_AWAITED });
+            }
             let off = self.machine.power().map(|power| match power {
                 Power::Off(code) => code.into(),
                 Power::Reset => {
@@ -204,9 +215,20 @@ impl<'a> Runner<'a> {
                     0
                 }
             });
-            ended.or(off).into_iter().for_each(|code| self.exit(code));
+            off.into_iter().for_each(|code| self.exit(code));
             self.record_violations(core);
         }
+        if self.htif_due.is_some_and(|due| due <= now.ticks) {
+            self.serve_htif();
+            self.record_violations(core);
+        }
+    }
+
+    fn serve_htif(&mut self) {
+        self.htif_due = None;
+        let htif = self.htif.as_mut();
+        let ended = htif.and_then(|htif| htif.serve(&mut self.machine, &mut self.console));
+        ended.into_iter().for_each(|code| self.exit(code));
     }
 
     /// Runs up to the next trap that is not the guest's own. Returns whether the turn goes on.
@@ -240,7 +262,7 @@ impl<'a> Runner<'a> {
                 return false;
             }
             Some(_) => {
-                self.ending = Some(Ending::Stuck(self.trap_loop(core)));
+                self.park(core);
                 return false;
             }
             None => {
@@ -250,6 +272,20 @@ impl<'a> Runner<'a> {
             }
         }
         true
+    }
+
+    /// A core is in a trap loop. If the run goes on, the others may wait for it for ever.
+    fn park(&mut self, core: usize) {
+        let why = self.trap_loop(core);
+        self.awake &= !(1 << core);
+        self.gauge.note(&self.machine, core, "idle", "");
+        if self.machine.next(u64::MAX) == Next::Sleep(None) {
+            self.ending = Some(Ending::Stuck(why));
+        } else if self.first_loop.is_none() {
+            self.console.write_error(format!("frugal: {}\n", printable(&why)).as_bytes());
+            self.warn("a core was in a trap loop, and slept meanwhile".to_owned());
+            self.first_loop = Some(why);
+        }
     }
 
     /// `pc 0x80000010 in main (main.c:3)`

@@ -6,7 +6,7 @@ use std::io::{self, Cursor, Read, Seek, SeekFrom, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use cap_std::fs::{Dir, File, OpenOptions};
+use cap_std::fs::{Dir, File, MetadataExt, OpenOptions};
 use frugal_emu::Machine;
 use frugal_emu::address::{PAGE_SIZE, PhysAddr, VirtAddr};
 use frugal_emu::isa::{Reg, Xlen};
@@ -37,6 +37,8 @@ enum Stream {
 pub(super) struct Semihost {
     folder: Option<Dir>,
     may_write: bool,
+    /// The device and inode of the disk's image, which only the disk may change.
+    disk: Option<(u64, u64)>,
     command_line: String,
     /// By handle.
     streams: Vec<Option<Stream>>,
@@ -124,6 +126,8 @@ impl Semihost {
         Ok(Self {
             folder,
             may_write,
+            disk: (boot.disk.as_deref().and_then(|path| rustix::fs::stat(path).ok()))
+                .map(|it| (it.st_dev, it.st_ino)),
             command_line: format!("{kernel} {}", boot.append).trim_end().to_owned(),
             // Some libraries use the first three without opening them.
             streams: vec![Some(Stream::Input), Some(Stream::Output), Some(Stream::Error)],
@@ -146,8 +150,17 @@ impl Semihost {
         answer
     }
 
-    fn folder(&self, to_write: bool) -> io::Result<&Dir> {
-        Ok(self.folder.as_ref().filter(|_| self.may_write || !to_write).ok_or(Errno::ROFS)?)
+    /// The folder, if `name` in it may be used so. Opening a pipe could block for ever.
+    fn folder(&self, name: &Path, to_write: bool) -> io::Result<&Dir> {
+        let folder =
+            self.folder.as_ref().filter(|_| self.may_write || !to_write).ok_or(Errno::ROFS)?;
+        match folder.metadata(name) {
+            Ok(it) if to_write && self.disk == Some((it.dev(), it.ino())) => {
+                Err(Errno::BUSY.into())
+            }
+            Ok(it) if !it.is_file() && !it.is_dir() => Err(Errno::ACCESS.into()),
+            _ => Ok(folder),
+        }
     }
 
     fn stream(&mut self, handle: u64) -> io::Result<&mut Stream> {
@@ -212,12 +225,13 @@ impl Semihost {
             }
             0x0e => {
                 let [name, size] = caller.arguments()?;
-                self.folder(true)?.remove_file(caller.name(name, size)?)?;
+                let name = caller.name(name, size)?;
+                self.folder(&name, true)?.remove_file(&name)?;
             }
             0x0f => {
                 let [old, old_size, new, new_size] = caller.arguments()?;
-                let folder = self.folder(true)?;
-                folder.rename(caller.name(old, old_size)?, folder, caller.name(new, new_size)?)?;
+                let (old, new) = (caller.name(old, old_size)?, caller.name(new, new_size)?);
+                self.folder(&old, true)?.rename(&old, self.folder(&new, true)?, &new)?;
             }
             0x10 => return Ok(ticks / (hertz / 100)),
             0x11 => return Ok(ticks / hertz),
@@ -272,7 +286,7 @@ impl Semihost {
                     .create(kind > 0)
                     .truncate(kind == 1)
                     .append(kind == 2);
-                Stream::File(self.folder(writes)?.open_with(name, &options)?)
+                Stream::File(self.folder(name, writes)?.open_with(name, &options)?)
             }
         };
         // A handle is never 0.

@@ -7,6 +7,7 @@ use clap::builder::PossibleValuesParser;
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use super::exports::ExportOptions;
+use super::saved::Choice;
 use super::sweep::SweepOptions;
 use crate::experiment::Counting;
 use crate::policy::check::SEQUENCES;
@@ -117,9 +118,8 @@ pub(super) enum Command {
         /// How many to show; 0 shows all [default: 10 functions, or 40 instructions]
         #[arg(long, value_name = "N")]
         top: Option<usize>,
-        /// Which result of a comparison [default: the last]
-        #[arg(long, value_name = "NAME")]
-        design: Option<String>,
+        #[command(flatten)]
+        choice: Choice,
     },
     /// Show a saved result again, or make a page or an export of it, also at other prices
     #[command(after_help = examples(&["report result.json", "report result.json --html page.html --callgrind callgrind.out", "report result.json --prices papers-180nm --csv sites.csv"]))]
@@ -129,9 +129,8 @@ pub(super) enum Command {
         /// Price its counts with this built-in table or file
         #[arg(long, value_name = "NAME|FILE")]
         prices: Option<PathBuf>,
-        /// Take only this design's results
-        #[arg(long, value_name = "NAME")]
-        design: Option<String>,
+        #[command(flatten)]
+        choice: Choice,
         #[command(flatten)]
         exports: ExportOptions,
     },
@@ -270,7 +269,7 @@ pub(super) fn examples(lines: &[&str]) -> String {
     lines.iter().fold("Examples:".to_owned(), |text, line| format!("{text}\n  frugal {line}"))
 }
 
-fn assignment(text: &str) -> Result<(String, String), &'static str> {
+pub(super) fn assignment(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) =
         text.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or("expected KEY=VALUE")?;
     Ok((key.trim().to_owned(), value.to_owned()))
@@ -300,6 +299,11 @@ impl MachineOptions {
         if exports.needs_stacks() { self.design()?.set("stacks", "true") } else { self.design() }
     }
 
+    /// The files that it may read.
+    pub fn inputs(&self) -> Vec<PathBuf> {
+        self.prices.iter().chain([&self.machine]).cloned().collect()
+    }
+
     pub fn design(&self) -> Result<Design, Error> {
         let warm_up = self.warm_up.map(|count| count.to_string());
         let [contention, stacks] =
@@ -324,6 +328,18 @@ impl MachineOptions {
 }
 
 impl JobOptions {
+    /// The files that it may read, with those that the words of `--with` and `policies` name.
+    pub fn inputs(
+        &self,
+        experiment: &Experiment,
+        with: &[String],
+        policies: &[PathBuf],
+    ) -> Vec<PathBuf> {
+        let words = with.iter().flat_map(|text| text.split('+')).map(PathBuf::from);
+        let named = policies.iter().chain(&self.workload).cloned().chain(words);
+        named.chain(self.machine.inputs()).chain(experiment.inputs()).collect()
+    }
+
     pub fn experiment(&self) -> Result<Experiment, Error> {
         let programs = match (&self.workload, self.program.split_first()) {
             (Some(file), _) => Program::workload(file)?,

@@ -115,8 +115,15 @@ impl BootOptions {
         Ok(vec![self.with.iter().try_fold(base, |design, text| design.with(text))?])
     }
 
+    fn inputs(&self) -> Vec<PathBuf> {
+        let images = [&self.bios, &self.initrd, &self.disk].into_iter().flatten();
+        let images = images.chain(self.symbols.iter().map(|(path, _)| path)).chain([&self.kernel]);
+        images.cloned().chain(self.machine.inputs()).collect()
+    }
+
     pub fn boot(self, interruption: &Interruption) -> Result<u8, Error> {
-        let (designs, exports) = (self.designs()?, self.exports.check()?);
+        let designs = self.designs()?;
+        let exports = self.exports.check()?.spare(&self.inputs(), self.dump_dtb.as_deref())?;
         let mut experiment = interruption.watch(Experiment {
             counting: if self.no_roi { Counting::Everything } else { Counting::Marks },
             max_instructions: self.max_instructions,

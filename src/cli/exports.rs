@@ -10,7 +10,7 @@ use super::say;
 use crate::export::csv::Rows;
 use crate::export::{callgrind, csv, folded, perfetto};
 use crate::output_file::OutputFile;
-use crate::report::{measures, page, printable};
+use crate::report::{label, measures, page, printable};
 use crate::result::{Collection, TOTAL};
 use crate::{Error, RunResult};
 
@@ -73,22 +73,36 @@ impl ExportOptions {
             (Form::Folded, &self.folded),
             (Form::Perfetto, &self.perfetto),
         ];
-        let mut files: Vec<(_, OutputFile)> = Vec::new();
+        let mut exports = Exports { options: self, files: Vec::new() };
         for (form, path) in all.into_iter().filter_map(|(form, path)| Some((form, path.as_ref()?)))
         {
-            let file = OutputFile::check(path)?;
-            if files.iter().any(|(_, other)| other.replaces(path)) {
-                return Err(Error::in_file(path, "two outputs cannot share one file"));
-            }
-            files.push((form, file));
+            exports.refuse_to_share(path)?;
+            exports.files.push((form, OutputFile::check(path)?));
         }
-        Ok(Exports { options: self, files })
+        Ok(exports)
     }
 }
 
 impl Exports<'_> {
     pub fn is_empty(&self) -> bool {
         self.files.is_empty()
+    }
+
+    /// Refuses to replace any of a command's `inputs`, or to share a file with its `other` output.
+    pub fn spare(self, inputs: &[PathBuf], other: Option<&Path>) -> Result<Self, Error> {
+        self.files.iter().try_for_each(|(_, file)| file.spare(inputs))?;
+        if let Some(path) = other {
+            OutputFile::check(path)?.spare(inputs)?;
+            self.refuse_to_share(path)?;
+        }
+        Ok(self)
+    }
+
+    fn refuse_to_share(&self, path: &Path) -> Result<(), Error> {
+        match self.files.iter().any(|(_, other)| other.replaces(path)) {
+            true => Err(Error::in_file(path, "two outputs cannot share one file")),
+            false => Ok(()),
+        }
     }
 
     /// Refuses to put anything in the place of the result at `path` but the `whole` of it.
@@ -129,8 +143,8 @@ fn caveat(form: Form, all: &Collection) -> Option<String> {
     let any = |lacks: fn(&RunResult) -> bool| all.results.iter().any(lacks);
     match (form, &all.results[..]) {
         (Form::Callgrind, [_, .., last]) => Some(format!(
-            "a profile holds one run, and this is {}; `frugal report --design` picks another",
-            last.design
+            "a profile holds one run, and this is {}; `frugal report --design` or `--point` picks another",
+            label(last)
         )),
         (Form::Folded, _) if any(|it| it.stacks.is_none()) => Some(
             "no calls were recorded, so functions stand under their files; run with --stacks"

@@ -29,8 +29,8 @@ use crate::report::printable;
 use crate::report::summary::{notices, summary};
 use crate::result::Collection;
 use crate::{Design, Error, Experiment, Program, RunResult, debugger};
-use arguments::{Command, CommandLine, JobOptions, MachineOptions, RunOptions};
-use exports::ExportOptions;
+use arguments::{Command, CommandLine, JobOptions, MachineOptions};
+use exports::{ExportOptions, Exports};
 use interruption::Interruption;
 use progress::Progress;
 use suspicions::{warn_of_caveats, warn_of_unused};
@@ -71,11 +71,11 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
             let design = add_all(design, &with, policy.as_deref(), &[])?;
             let design = if fast { design.set("models", "false")? } else { design };
             let debugger = gdb.map(debugger::listen).transpose()?.map(Into::into);
-            run(
-                interruption.watch(Experiment { debugger, ..options.experiment(&job)? })?,
-                design,
-                &options,
-            )
+            let experiment =
+                interruption.watch(Experiment { debugger, ..options.experiment(&job)? })?;
+            let inputs = job.inputs(&experiment, &with, policy.as_slice());
+            let exports = options.exports.check()?.spare(&inputs, experiment.trace.as_deref())?;
+            run(experiment, design, (&exports, options.quiet))
         }
         Command::Compare { with, policy, run, job } => {
             let (experiment, base) =
@@ -86,7 +86,9 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
                 with.iter().map(|text| add_all(base.clone(), &[text], None, &paths));
             let of_policies = policy.iter().map(|path| base.clone().policy(&script(path, &paths)?));
             let asked = of_mechanisms.chain(of_policies).collect::<Result<_, _>>()?;
-            let (status, table) = compare(experiment, &base, asked, (&run.exports, run.quiet))?;
+            let inputs = job.inputs(&experiment, &with, &policy);
+            let exports = run.exports.check()?.spare(&inputs, experiment.trace.as_deref())?;
+            let (status, table) = compare(experiment, &base, asked, (&exports, run.quiet))?;
             say(if run.quiet { "" } else { &table });
             Ok(status)
         }
@@ -98,15 +100,15 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
         Command::Boot(options) => options.boot(interruption),
         Command::Sweep(options) => options.execute(interruption),
         Command::Plan { output, with, job } => plan(&output, &with, &job, interruption),
-        Command::Annotate { result, function, sort, flat, top, design } => {
+        Command::Annotate { result, function, sort, flat, top, choice } => {
             let most = Some(top.unwrap_or(if flat { 40 } else { 10 }))
                 .filter(|&top| top > 0)
                 .unwrap_or(usize::MAX);
             let selection = Selection { function: function.as_deref(), measure: &sort, most, flat };
-            show(&annotate(&saved::pick(&result, design.as_deref())?, &selection)?)
+            show(&annotate(&choice.pick(&result)?, &selection)?)
         }
-        Command::Report { result, prices, design, exports } => {
-            saved::report(&result, prices.as_deref(), design.as_deref(), &exports)
+        Command::Report { result, prices, choice, exports } => {
+            saved::report(&result, prices.as_deref(), &choice, &exports)
         }
         Command::Machine { machine, with, set } => {
             let design = set
@@ -146,7 +148,9 @@ fn check_policy(
             save.unwrap_or_else(|| Path::new(&policy.name).with_extension("failure.toml")),
             check.to_text()?,
         );
-        OutputFile::check(&path)?.write(|to| to.write_all(text.as_bytes()))?;
+        let output = OutputFile::check(&path)?;
+        output.spare(&[file.to_owned()])?;
+        output.write(|to| to.write_all(text.as_bytes()))?;
         show(&format!(
             "\nTo play it again: frugal check-policy {} --replay {}\n",
             file.display(),
@@ -166,12 +170,15 @@ fn say_notices(results: &[RunResult]) {
     }
 }
 
-fn run(mut experiment: Experiment, design: Design, options: &RunOptions) -> Result<u8, Error> {
-    let exports = options.exports.check()?;
+fn run(
+    mut experiment: Experiment,
+    design: Design,
+    (exports, quiet): (&Exports, bool),
+) -> Result<u8, Error> {
     warn_of_unused(&experiment, std::slice::from_ref(&design));
-    let quiet = options.quiet || experiment.debugger.is_some();
-    let result = Progress::during(&mut experiment, quiet, |it| it.run(&design))?;
-    if !options.quiet {
+    let is_silent = quiet || experiment.debugger.is_some();
+    let result = Progress::during(&mut experiment, is_silent, |it| it.run(&design))?;
+    if !quiet {
         say(&summary(&result));
     }
     say_notices(std::slice::from_ref(&result));
@@ -184,13 +191,12 @@ fn compare(
     mut experiment: Experiment,
     base: &Design,
     asked: Vec<Design>,
-    (exports, quiet): (&ExportOptions, bool),
+    (exports, quiet): (&Exports, bool),
 ) -> Result<(u8, String), Error> {
     let designs = base.line_up(asked)?;
     if designs.len() < 2 {
         return Err(Error::new("there is nothing to compare with the baseline; add --with"));
     }
-    let exports = exports.check()?;
     warn_of_unused(&experiment, &designs);
     let results = Progress::during(&mut experiment, quiet, |it| it.compare(&designs))?;
     say_notices(&results);
@@ -219,7 +225,9 @@ fn demo(
     let asked =
         ["dtt", "hetero-tags", "dynamic-tags", LOW_POWER].map(|name| base.clone().with(name));
     let asked = asked.into_iter().collect::<Result<_, _>>()?;
-    let (status, table) = compare(interruption.watch(experiment)?, &base, asked, (exports, false))?;
+    let exports = exports.check()?.spare(&machine.inputs(), None)?;
+    let (status, table) =
+        compare(interruption.watch(experiment)?, &base, asked, (&exports, false))?;
     show(&format!(
         "{table}\n\
          dtt is the direct translation table. It comes with a smaller data TLB, which is also shown alone.\n\
@@ -251,6 +259,7 @@ fn plan(
     };
     let file = OutputFile::check(output)?;
     let mut experiment = interruption.watch(job.experiment()?)?;
+    file.spare(&job.inputs(&experiment, with, &[]))?;
     let (plan, warnings) = Progress::during(&mut experiment, false, |it| it.make_plan(&designs))?;
     warnings.iter().for_each(|warning| say(&format!("frugal: warning: {}\n", printable(warning))));
     let text = crate::plan_file::to_text(&plan)?;

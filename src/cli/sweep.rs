@@ -104,6 +104,9 @@ impl SweepOptions {
         }
         std::env::set_current_dir(folder).map_err(|error| Error::in_file(folder, error))?;
         let grid = Grid::new(file, stacks)?;
+        let inputs = grid.groups.iter().flat_map(|group| group.experiment.inputs());
+        let inputs: BTreeSet<_> = inputs.collect();
+        let exports = exports.spare(&Vec::from_iter(inputs), None)?;
         if self.list {
             return list(&grid, &Identifier::new(&grid, &store)?.all(), &store, &home);
         }

@@ -106,7 +106,7 @@ fn converse(link: Link, debuggee: &mut Debuggee) -> Result<(), Box<dyn std::erro
 
 impl Debuggee<'_> {
     fn signalled(&self, thread: Option<Tid>, signal: Signal) -> Option<Reason> {
-        Some(Reason::SignalWithThread { tid: remote(thread.or(self.any_thread())?), signal })
+        Some(Reason::SignalWithThread { tid: remote(self.stopped_thread(thread)?), signal })
     }
 
     /// Runs for a while. Returns what the debugger is to be told, if the machine has stopped.
@@ -157,6 +157,9 @@ impl Debuggee<'_> {
         let sleepers = match ending {
             Ending::Deadlock(sleepers) => sleepers,
             Ending::Stuck(why) => return format!("frugal: {}\n", printable(why)),
+            Ending::Limit => {
+                return "frugal: the run has reached a limit, and cannot go on\n".to_owned();
+            }
             _ => return "frugal: the run cannot go on\n".to_owned(),
         };
         let images = self.guest.objects();

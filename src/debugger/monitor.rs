@@ -123,6 +123,9 @@ impl Debuggee<'_> {
         let counts: Vec<_> = self.totals().into_iter().map(|(_, count)| count).collect();
         let (mut parts, cycles) = (self.tariff.apply(&counts), self.guest.counted_cycles().0);
         let machine = self.guest.machine();
+        if !machine.config().models {
+            return "nothing is counted yet: the run is being fast-forwarded\n".to_owned();
+        }
         parts[Part::Leakage as usize] +=
             leaked(self.tariff.leakage_mw, machine.config().frequency_mhz, cycles);
         let total: Picojoules = parts.into_iter().sum();

@@ -78,6 +78,13 @@ impl<'a> Debuggee<'a> {
         self.guest.threads().first().map(|&(id, _)| id)
     }
 
+    /// The thread that a stop is reported for. GDB takes none but one that it has let run.
+    pub fn stopped_thread(&self, own: Option<Tid>) -> Option<Tid> {
+        let is_let_run = |id: &Tid| !self.locked || self.named.contains(id);
+        let mut alive = self.guest.threads().into_iter().map(|(id, _)| id);
+        own.filter(is_let_run).or_else(|| alive.find(is_let_run)).or(own).or(self.any_thread())
+    }
+
     pub fn is_booted(&self) -> bool {
         self.any_thread().is_some_and(|id| self.guest.core(id).is_some())
     }
@@ -250,7 +257,9 @@ impl MultiThreadResume for Debuggee<'_> {
         let orders =
             Orders { only: self.locked.then(|| self.named.clone()), ..self.orders.clone() };
         self.triggers.breakpoints = self.breakpoints.iter().copied().collect();
-        self.guest.order(&self.triggers, orders);
+        if self.ending.is_none() {
+            self.guest.order(&self.triggers, orders);
+        }
         Ok(())
     }
 

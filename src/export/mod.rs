@@ -9,23 +9,13 @@ use frugal_emu::energy::Part;
 
 use crate::RunResult;
 use crate::pricing::{Parts, energy_table};
-use crate::report::{measured, printable};
+use crate::report::{label, measured};
 use crate::result::stacks::Leaf;
 use crate::result::{Row, TOTAL};
 
 /// The keys of a table of energies, the total first.
 fn energies() -> impl Iterator<Item = &'static str> {
     [TOTAL].into_iter().chain(Part::ALL.map(Part::name))
-}
-
-/// What tells a result from the others of its file. A run that did not finish says so.
-fn label(result: &RunResult) -> String {
-    let values: Vec<_> = result.point.iter().map(|(_, value)| value.as_str()).collect();
-    let name = if values.is_empty() { result.design.clone() } else { values.join(" ") };
-    printable(&match result.ending.as_str() {
-        "finished" => name,
-        ending => format!("{name} ({ending})"),
-    })
 }
 
 /// Gives each measure of a leaf's energy.

@@ -276,7 +276,7 @@ impl Recording<'_> {
                 ));
             } else if self.design.policy.is_none() && is_idle {
                 warnings.push(format!(
-                    "`{choice}` did nothing: the plan's hot-spots do not fit this run"
+                    "`{choice}` did nothing: the plan's hot-spots do not fit this run, or it ended before them"
                 ));
             }
         }

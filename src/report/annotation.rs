@@ -8,8 +8,8 @@ use frugal_toolchain::{Disassembler, Symbols};
 use super::table::Table;
 use super::units::{count, energy, share};
 use super::{
-    Sum, TLB_LOOKUPS, TLB_MISSES, functions, measured, printable, source, source_line, subject,
-    translated_by,
+    Sum, TLB_LOOKUPS, TLB_MISSES, functions, heading, measured, printable, source, source_line,
+    subject, translated_by,
 };
 use crate::result::TOTAL;
 use crate::{Error, RunResult, Site};
@@ -45,7 +45,7 @@ pub(crate) fn annotate(result: &RunResult, selection: &Selection) -> Result<Stri
     }
     let (measure, disassembler) = (selection.measure, Disassembler::new(result.xlen));
     let mut annotator = Annotator { result, measure, disassembler, sources: BTreeMap::new() };
-    let mut text = format!("{}, {}\n", subject(result), printable(&result.design));
+    let mut text = format!("{}, {}\n", subject(result), heading(result));
     let (found, what) = match selection.flat {
         true => (chosen.iter().map(Vec::len).sum(), "sites"),
         false => (chosen.len(), "functions"),

@@ -208,3 +208,26 @@ pub(crate) fn subject(result: &RunResult) -> String {
         if cores == 1 { "" } else { "s" }
     )
 }
+
+/// What tells a result from the others of its file. A run that did not finish says so.
+pub(crate) fn label(result: &RunResult) -> String {
+    let values: Vec<_> = result.point.iter().map(|(_, value)| value.as_str()).collect();
+    let name = if values.is_empty() { result.design.clone() } else { values.join(" ") };
+    printable(&match result.ending.as_str() {
+        "finished" => name,
+        ending => format!("{name} ({ending})"),
+    })
+}
+
+/// Its design, its place in a sweep, and whatever makes its figures doubtful.
+pub(crate) fn heading(result: &RunResult) -> String {
+    let axes = result.point.iter().filter(|(axis, _)| !matches!(&axis[..], "program" | "design"));
+    let words = axes.map(|(axis, value)| format!("{axis}={value}")).chain([result.design.clone()]);
+    let ending = match result.ending.as_str() {
+        "interrupted" => " (interrupted)",
+        "limit" => " (stopped at the limit)",
+        _ => "",
+    };
+    let violated = if result.violation_count > Some(0) { " (with violations)" } else { "" };
+    printable(&format!("{}{ending}{violated}", words.collect::<Vec<_>>().join(", ")))
+}

@@ -7,9 +7,9 @@ use super::snoops::{contended_lines, probes};
 use super::table::{Table, shortened};
 use super::units::{count, duration, energy, share};
 use super::{
-    Sum, TLB_LOOKUPS, TLB_MISSES, TRANSLATION, compresses_tags, functions, mean_tag_bits, measured,
-    overheads, policy_counters, printable, source_line, subject, table_bytes, translated_by,
-    whereabouts,
+    Sum, TLB_LOOKUPS, TLB_MISSES, TRANSLATION, compresses_tags, functions, heading, mean_tag_bits,
+    measured, overheads, policy_counters, printable, source_line, subject, table_bytes,
+    translated_by, whereabouts,
 };
 use crate::result::TOTAL;
 use crate::{RunResult, Site, Violation};
@@ -32,9 +32,11 @@ pub(crate) fn summary(result: &RunResult) -> String {
         return format!("\n{subject}, no models: {instructions} instructions\n");
     }
     let megahertz = result.setting("frequency_mhz");
+    let translates = measured(|part| result.energy_pj(part), TRANSLATION) > 0.0;
+    let measure = if translates || result.boot.is_none() { TRANSLATION } else { TOTAL };
     format!(
         "\n{subject}, {}: {instructions} instructions in {} cycles ({} at {megahertz} MHz)\n\n{}{}\n{}{}{}\n{}\n{}{}",
-        result.design,
+        heading(result),
         count(result.cycles),
         duration(result.cycles, megahertz),
         parts(result),
@@ -42,8 +44,8 @@ pub(crate) fn summary(result: &RunResult) -> String {
         rates(result),
         probes(result),
         upkeep(result),
-        dearest_functions(result),
-        dearest_instructions(result),
+        dearest_functions(result, measure),
+        dearest_instructions(result, measure),
         contended_lines(result),
     )
 }
@@ -132,17 +134,17 @@ fn upkeep(result: &RunResult) -> String {
     format!("\n{table}")
 }
 
-fn dearest_functions(result: &RunResult) -> Table {
-    let whole = measured(|part| result.energy_pj(part), TRANSLATION);
+fn dearest_functions(result: &RunResult, measure: &str) -> Table {
+    let whole = measured(|part| result.energy_pj(part), measure);
     let mut table = Table::new("<>>>>");
-    table.row(["Function", "translation", "share", "TLB lookups", "misses"]);
-    for sites in functions(result, TRANSLATION)
+    table.row(["Function", measure, "share", "TLB lookups", "misses"]);
+    for sites in functions(result, measure)
         .iter()
-        .filter(|sites| Sum(sites).energy(TRANSLATION) > 0.0)
+        .filter(|sites| Sum(sites).energy(measure) > 0.0)
         .take(LISTED)
     {
         let (sum, name) = (Sum(sites), shortened(&sites[0].function, LONGEST_NAME));
-        let spent = sum.energy(TRANSLATION);
+        let spent = sum.energy(measure);
         table.row([
             name,
             energy(spent),
@@ -154,8 +156,8 @@ fn dearest_functions(result: &RunResult) -> Table {
     table
 }
 
-fn dearest_instructions(result: &RunResult) -> Table {
-    let spent = |site: &Site| Sum(&[site]).energy(TRANSLATION);
+fn dearest_instructions(result: &RunResult, measure: &str) -> Table {
+    let spent = |site: &Site| Sum(&[site]).energy(measure);
     let mut sites: Vec<_> = result
         .sites
         .iter()
@@ -164,7 +166,7 @@ fn dearest_instructions(result: &RunResult) -> Table {
         .collect();
     sites.sort_by(|a, b| b.0.total_cmp(&a.0));
     let (mut table, disassembler) = (Table::new("<<><<"), Disassembler::new(result.xlen));
-    table.row(["Address", "instruction", "translation", "function", "source"]);
+    table.row(["Address", "instruction", measure, "function", "source"]);
     for (spent, site) in sites.into_iter().take(LISTED) {
         let (text, function) = (
             disassembler.text(site.encoding, site.address),

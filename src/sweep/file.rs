@@ -15,7 +15,7 @@ use crate::text_file::TextFile;
 use crate::{Design, Error, Experiment, Program, pricing};
 
 pub(super) const MOST_POINTS: usize = 10_000;
-pub(super) const BASELINE: &str = "baseline";
+pub(crate) const BASELINE: &str = "baseline";
 
 /// What a case may give, in the place of what the top of the file does.
 const GRID_KEYS: [&str; 6] = ["programs", "designs", "machine", "prices", "plan", "set"];

@@ -55,7 +55,7 @@ fn the_devices_answer_as_qemus_do_and_dma_is_coherent() {
         // The 512 bytes that were dirty had to come from the cache, and later to leave it.
         let sites = result.list("sites");
         let dma = sites.iter().find(|site| site.text("function") == "[disk: dma]").unwrap();
-        assert!(dma.counter("l1d.writebacks") >= 16 && dma.counter("snoop.invalidations") >= 16);
+        assert!(dma.counter("snoop.supplies") >= 16 && dma.counter("snoop.invalidations") >= 16);
     }
 }
 
@@ -91,7 +91,7 @@ fn htif_and_the_power_switch_give_the_guests_status() {
         format!(
             "lla t0, tohost; li t1, 'k'; li t2, 0x01010000; sw t1, (t0); sw t2, 4(t0)
              1: lw t1, (t0); bnez t1, 1b
-             lla t1, call; sw t1, (t0)
+             lla t1, call; sw t1, (t0); sw zero, 4(t0)
              2: lw t1, (t0); bnez t1, 2b
              li t1, {code} << 1 | 1; sw t1, (t0); sw zero, 4(t0)
              3: j 3b
@@ -107,7 +107,7 @@ fn htif_and_the_power_switch_give_the_guests_status() {
             );
             let (run, result) = Folder::new().boot("", program, b"");
             assert_eq!(run.ended_with(status).stdout, "key\n");
-            assert!(result.number("instructions") < 30, "the host answers at once");
+            assert!(result.number("instructions") < 31, "the host answers at once");
         }
         for (word, status) in [("0x5555", 0), ("9 << 16 | 0x3333", 9)] {
             let (folder, program) = (

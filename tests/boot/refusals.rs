@@ -151,3 +151,90 @@ fn damaged_kernels_are_refused_or_booted() {
         assert!(folder.path("result.json").exists() || run.status == 125, "seed {seed}: {run:?}");
     }
 }
+
+const POWER_OFF: &str = "li t0, 0x100000; li t1, 0x5555; sw t1, (t0); 9: j 9b";
+
+#[test]
+fn a_trap_loop_does_not_end_a_run_that_can_go_on() {
+    let watchdog = format!(
+        "lla t0, 2f; csrw mtvec, t0; li t0, -1; csrw pmpaddr0, t0; csrwi pmpcfg0, 31; csrwi medeleg, 4
+         lla t0, 1f; csrw stvec, t0; csrw mepc, t0; li t0, 0x2004000; li t1, 1000; sd t1, (t0)
+         li t1, 128; csrw mie, t1; li t0, 0x800; csrs mstatus, t0; mret
+         .balign 4; 1: unimp; .balign 4; 2: {POWER_OFF}"
+    );
+    let parked = format!(
+        "lla t0, 1f; csrw mtvec, t0; bnez a0, 1f; li t2, 100000; 2: addi t2, t2, -1; bnez t2, 2b
+         {POWER_OFF}; .balign 4; 1: unimp"
+    );
+    for (text, cores) in [(watchdog, 1), (parked, 2)] {
+        let (folder, kernel) = (Folder::new(), assemble(&text, Target::Bare64));
+        crate::qemu(&folder, true, &format!("-smp {cores}"), &kernel, b"").succeeded();
+        let (run, _) = folder.boot(&format!("--cores {cores}"), kernel, b"");
+        run.succeeded().said(&["is in a trap loop"]);
+    }
+}
+
+#[test]
+fn drivers_that_lean_on_how_qemu_behaves_work() {
+    // It prints while it polls.
+    let heartbeat = format!(
+        "li s0, 0x10000000; 1: lbu t0, 5(s0); sb zero, (s0); lbu t0, 5(s0); andi t0, t0, 1; beqz t0, 1b
+         {POWER_OFF}"
+    );
+    // Its handler never asks the port why it interrupted.
+    let incurious = format!(
+        "lla t0, 1f; csrw mtvec, t0; li t0, 0xc000028; li t1, 1; sw t1, (t0); li t0, 0xc002000
+         li t1, 0x400; sw t1, (t0); li t0, 0x800; csrw mie, t0; li t0, 0x10000001; li t1, 2; sb t1, (t0)
+         csrsi mstatus, 8; 2: beqz s1, 2b; {POWER_OFF}
+         .balign 4; 1: li s0, 0xc200004; lw s1, (s0); sw s1, (s0); mret"
+    );
+    for text in [heartbeat, incurious] {
+        // The linker puts the file's headers below RAM.
+        let (source, flags) =
+            (format!(".globl _start\n_start:\n{text}\n"), "-Wl,-Ttext=0x80000000,--build-id=none");
+        let (folder, kernel) =
+            (Folder::new(), crate::build_text("start.s", &source, Target::Bare64, &[flags]));
+        crate::qemu(&folder, true, "", &kernel, b"x").succeeded();
+        folder.boot("--max-instructions 1e7", kernel, b"x").0.succeeded();
+    }
+}
+
+#[test]
+fn half_of_tohost_is_no_request_until_the_other_half_fails_to_come() {
+    let text = "lla t0, tohost; li t1, 'a'; li t2, 0x01010000; sw t1, (t0); j 1f; 1: sw t2, 4(t0)
+        2: lw t1, (t0); bnez t1, 2b; li t1, 7; sw t1, (t0); 3: j 3b
+        .data; .balign 8; .globl tohost; tohost: .dword 0; .size tohost, 8";
+    let (run, result) = Folder::new().boot("", assemble(text, Target::Bare32), b"");
+    assert!(result.number("instructions") < 200);
+    assert_eq!(run.ended_with(3).stdout, "a");
+}
+
+#[test]
+fn nothing_but_the_disk_changes_its_image() {
+    let source = "#include <stdio.h>
+        int main(void) { return fopen(\"disk\", \"w\") || !remove(\"disk\") || !fopen(\"new\", \"w\"); }";
+    let (folder, kernel) =
+        (Folder::new(), crate::build_text("d.c", source, Target::Firmware64, &[]));
+    let image = "x".repeat(512);
+    std::fs::write(folder.path("disk"), &image).unwrap();
+    folder.boot("--disk disk", &kernel, b"").0.succeeded();
+    for option in ["--json", "--dump-dtb"] {
+        let words = format!("boot --disk disk {option} ./disk --kernel");
+        folder.frugal(&words, &kernel, "").refused(&["would be lost"]);
+    }
+    assert_eq!(folder.read("disk"), image);
+}
+
+#[test]
+fn an_access_that_is_not_translated_uses_no_tlb_under_any_mechanism() {
+    let text = format!(
+        "auipc s0, 1; li t2, 99; 1: lw t0, (s0); addi t2, t2, -1; bnez t2, 1b; {POWER_OFF}"
+    );
+    let (run, result) = Folder::new().boot(
+        "--with static-tags --has-drivers",
+        assemble(&text, Target::Bare64),
+        b"",
+    );
+    run.succeeded();
+    assert_eq!([result.counter("l1d.reads"), result.counter("dtlb.lookups")], [99, 0]);
+}

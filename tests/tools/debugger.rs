@@ -156,6 +156,15 @@ fn no_thread_slips_past_a_breakpoint() {
 }
 
 #[test]
+fn a_locked_thread_that_has_no_core_can_be_stepped() {
+    for options in ["", "--cores 1"] {
+        Server::new(options, debugged(Target::Glibc), "")
+            .debug("break add; ignore 1 2; continue; thread 1; set scheduler-locking on; stepi; print 42; continue")
+            .showed(&["hit Breakpoint 1", "$1 = 42", "exited with code 03"]);
+    }
+}
+
+#[test]
 fn stopping_and_looking_change_no_count() {
     let options = "--with dtt+dynamic-tags --set quantum=200";
     let session = Server::new(options, "fft.rv32", "").debug(

@@ -249,3 +249,62 @@ fn a_file_past_its_limit_is_refused_unread() {
     folder.frugal("report huge", "", "").refused(&["larger than 4096 MiB"]);
     folder.frugal("run ./huge", "", "").refused(&["1G"]);
 }
+
+#[test]
+fn no_output_replaces_an_input_or_what_standard_output_already_holds() {
+    let folder = Folder::new();
+    let program = build_text("quiet.c", "int main(void) {}", Target::Glibc, &[]);
+    std::fs::copy(&program, folder.path("p")).unwrap();
+    for (name, text) in [
+        ("m.toml", "cores = 1"),
+        ("my.rhai", "fn pick_victim(event) { 0 }"),
+        ("grid.toml", "format = 1\nprograms = ['./p']"),
+    ] {
+        std::fs::write(folder.path(name), text).unwrap();
+    }
+    for words in [
+        "run --json p ./p",
+        "compare --with dtt --html p ./p",
+        "plan --output p ./p",
+        "run --machine m.toml --csv m.toml fir",
+        "run --policy my.rhai --trace my.rhai fir",
+        "sweep --csv p grid.toml",
+    ] {
+        folder.frugal(words, "", "").refused(&["would be lost"]);
+    }
+    folder.frugal("run --trace x --json x fir", "", "").refused(&["cannot share"]);
+    assert_eq!(std::fs::read(folder.path("p")).unwrap(), std::fs::read(program).unwrap());
+
+    let script = format!(
+        "ln -s real link; echo keep > log
+         ({FRUGAL} run -q --json link --csv /dev/stdout --csv-rows runs ./p; echo after) >> log
+         test -L link && test -s real && cat log"
+    );
+    let log = shell(&folder, "sh", &script);
+    assert!(
+        log.starts_with("keep\n") && log.ends_with("\nafter\n") && log.lines().count() == 4,
+        "{log}"
+    );
+}
+
+#[test]
+fn a_saved_sweep_shows_as_it_did_and_a_point_can_be_picked() {
+    let folder = Folder::new();
+    let grid = "format = 1\nprograms = ['fir', './absent']\ndesigns = ['dtt']\n[set]\n'l1d.ways' = [1, 2]\n";
+    std::fs::write(folder.path("grid.toml"), grid).unwrap();
+    let table = folder.frugal("sweep --json all.json grid.toml", "", "").ended_with(125).stdout;
+    assert_eq!(folder.frugal("report all.json", "", "").succeeded().stdout, table);
+    let rows = folder.frugal("report all.json --design dtt --point program=fir", "", "").stdout;
+    assert_eq!(rows.matches("fir").count(), 4, "{rows}");
+    let listing = folder.frugal("annotate all.json --point l1d.ways=1", "", "").succeeded().stdout;
+    assert!(listing.lines().next().unwrap().ends_with("l1d.ways=1, dtt"), "{listing}");
+    folder.frugal("annotate all.json --point l1d.ways=3", "", "").refused(&["no such point"]);
+
+    folder
+        .frugal("run --max-instructions 1000 --no-roi --json cut.json fir", "", "")
+        .ended_with(124);
+    for command in ["report", "annotate"] {
+        let shown = folder.frugal(&format!("{command} cut.json"), "", "").stdout;
+        assert!(shown.contains("(stopped at the limit)"), "{shown}");
+    }
+}

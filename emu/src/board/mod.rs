@@ -136,6 +136,11 @@ impl Machine {
         self.memory.watched = Some(address);
     }
 
+    /// If there has been such a store since this was last called, whether it reached the last byte.
+    pub fn take_watched_store(&mut self) -> Option<bool> {
+        self.memory.watched_store.take()
+    }
+
     /// Completes a load or a store that has been translated to where there is no RAM.
     pub(crate) fn perform_on_device(
         &mut self,
@@ -185,7 +190,11 @@ impl Machine {
         let value = if let Some(offset) = within(UART) {
             board.uart.access(offset as u8 & 7, stored.map(|value| value as u8)).into()
         } else if let Some(offset) = within(PLIC).filter(|_| size == 4) {
-            board.plic.access(offset, word).into()
+            let value = board.plic.access(offset, word);
+            if plic::Plic::is_claim(offset) && value == UART_INTERRUPT {
+                board.uart.note_claim();
+            }
+            value.into()
         } else if let Some(offset) = within(VIRTIO) {
             virtio::access(
                 board.disk.as_mut().filter(|_| offset < PAGE_SIZE),

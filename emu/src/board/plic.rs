@@ -53,6 +53,11 @@ impl Plic {
         self.above(context, self.contexts[context].threshold)
     }
 
+    /// Whether a load from `offset` claims an interrupt.
+    pub fn is_claim(offset: u64) -> bool {
+        offset >= CONTEXTS && offset % 0x1000 == 4
+    }
+
     /// Registers of sources and contexts that are not there read as zero.
     pub fn access(&mut self, offset: u64, stored: Option<u32>) -> u32 {
         match offset {

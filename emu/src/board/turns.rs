@@ -23,7 +23,8 @@ impl Machine {
 
     fn wake(&mut self, core: usize, moment: Moment) {
         self.idle_until(core, moment);
-        self.cores[core].csrs.asleep = false;
+        let csrs = &mut self.cores[core].csrs;
+        (csrs.asleep, csrs.stuck) = (false, false);
     }
 
     /// Lets time pass until the first timer of a core that sleeps, and wakes that core.

@@ -10,7 +10,7 @@ const ON_EMPTY: u8 = 2;
 const DIVISOR_ACCESS: u8 = 0x80;
 /// In the modem control register.
 const LOOPBACK: u8 = 0x10;
-/// A driver that asks this often in a row whether a byte has come is waiting for one.
+/// A driver that reads the line status this much more often than it sends is waiting for a byte.
 const IMPATIENCE: u8 = 16;
 
 /// The port.
@@ -29,6 +29,8 @@ pub struct Uart {
     scratch: u8,
     /// The interrupt for an empty transmitter has not been seen yet.
     emptied: bool,
+    /// It has been claimed at the PLIC. As under QEMU, it is not raised again with nothing new.
+    claimed: bool,
     polls: u8,
 }
 
@@ -59,13 +61,22 @@ impl Uart {
     }
 
     pub(super) fn interrupts(&mut self) -> bool {
-        self.reason() != 1
+        matches!((self.reason(), self.claimed), (4, _) | (2, false))
+    }
+
+    pub(super) fn note_claim(&mut self) {
+        self.claimed |= self.reason() == 2;
     }
 
     pub(super) fn access(&mut self, register: u8, stored: Option<u8>) -> u8 {
         let Self { line, modem, scratch, .. } = *self;
         let has_divisor = line & DIVISOR_ACCESS != 0;
-        self.polls = if register == 5 { self.polls.saturating_add(1) } else { 0 };
+        self.polls = match (register, stored) {
+            (5, _) => self.polls.saturating_add(1),
+            (0, Some(_)) => self.polls.saturating_sub(1),
+            _ => 0,
+        };
+        self.claimed &= register > 1 || stored.is_none();
         match (register, stored) {
             (0 | 1, None) if has_divisor => return self.divisor[usize::from(register)],
             (0 | 1, Some(value)) if has_divisor => self.divisor[usize::from(register)] = value,

@@ -9,6 +9,8 @@ pub const SECTOR: u64 = 512;
 /// The pseudo-site that pays for the disk's DMA.
 const DMA: &str = "[disk: dma]";
 const LONGEST_QUEUE: u32 = 256;
+/// After this many bytes the other requests wait for the next turn, so that the host is heard.
+const MOST_AT_ONCE: u64 = 16 << 20;
 const PIECE: u64 = 1 << 16;
 /// VIRTIO_F_VERSION_1, VIRTIO_BLK_F_FLUSH and VIRTIO_BLK_F_SEG_MAX.
 const FEATURES: u64 = 1 << 32 | 1 << 9 | 1 << 2;
@@ -174,10 +176,12 @@ impl Block {
             u64::from(Some(self.registers.length).filter(|it| (1..=LONGEST_QUEUE).contains(it))?);
         let ring = number(machine.dma_read(DMA, available, 4)?);
         let waiting = ((ring >> 16) as u16).wrapping_sub(self.registers.served);
+        let mut moved = 0;
         for _ in 0..Some(waiting).filter(|&it| u64::from(it) <= length)? {
             let place = u64::from(self.registers.served) % length;
             let head = number(machine.dma_read(DMA, available + (4 + 2 * place), 2)?);
             let (readable, writable) = self.chain(machine, head, length)?;
+            moved += readable.size() + writable.size();
             let written = self.serve_request(machine, readable, writable)?;
             self.registers.served = self.registers.served.wrapping_add(1);
             machine.dma_write(
@@ -187,6 +191,10 @@ impl Block {
             )?;
             machine.dma_write(DMA, used + 2, &self.registers.served.to_le_bytes())?;
             self.registers.interrupts |= u32::from(ring & 1 == 0);
+            if moved > MOST_AT_ONCE {
+                (self.registers.notified, machine.memory.attention) = (true, true);
+                break;
+            }
         }
         Some(())
     }
@@ -248,7 +256,8 @@ impl Block {
         to_disk: bool,
     ) -> u8 {
         let end = sector.checked_add(data.size() / SECTOR);
-        if !data.size().is_multiple_of(SECTOR) || end.is_none_or(|end| end > self.disk.sectors()) {
+        let is_sound = data.size().is_multiple_of(SECTOR) && data.size() <= machine.config().memory;
+        if !is_sound || end.is_none_or(|end| end > self.disk.sectors()) {
             return FAILED;
         }
         let mut offset = sector * SECTOR;

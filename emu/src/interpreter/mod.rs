@@ -60,7 +60,7 @@ pub enum Trap {
     Asleep,
     /// A call of the host, which has retired.
     Semihosting,
-    /// A guest's handler traps to itself at its first instruction.
+    /// A guest's handler traps to itself at its first instruction, so the core has gone to sleep.
     Stuck,
     /// A debugger's trigger. The instruction has had no effect.
     Halt(Halt),

@@ -6,6 +6,7 @@ use crate::address::VirtAddr;
 use crate::cache::Side;
 use crate::counters::Hardware;
 use crate::isa::{Class, Kind};
+use crate::memory::Memory;
 use crate::sites::SiteId;
 use crate::time::Cycles;
 
@@ -102,16 +103,19 @@ impl Machine {
         };
         self.memory.sites.add(site, Hardware::L1dAccesses, hits);
         self.memory.sites.add(site, direction, hits);
-        if !self.memory.routes.fork() && !detail.fares.paged[Side::L1d as usize] {
-            return self.memory.pay_fare(site, fares[0], hits);
-        } else if !self.memory.routes.fork() {
-            return self.memory.count_route(site, 0, fares, hits);
+        let count = |memory: &mut Memory, route, times| match detail.fares.paged[Side::L1d as usize]
+        {
+            true => memory.count_route(site, route, fares, times),
+            false => memory.pay_fare(site, fares[memory.routes.get(route).class as usize], times),
+        };
+        if !self.memory.routes.fork() {
+            return count(&mut self.memory, 0, hits);
         }
         for (route, times) in
             self.code.routes[row..][..self.memory.routes.count()].iter().enumerate()
         {
             if let times @ 1.. = times.take() {
-                self.memory.count_route(site, route, fares, times);
+                count(&mut self.memory, route, times);
             }
         }
     }

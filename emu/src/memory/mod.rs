@@ -144,6 +144,8 @@ pub(crate) struct Memory {
     walk_was_denied: bool,
     /// Eight bytes of RAM in which a store needs attention.
     pub watched: Option<PhysAddr>,
+    /// If there has been one, whether it reached their last byte.
+    pub watched_store: Option<bool>,
     /// Something has happened that the board must see, so the turn ends at the next boundary.
     pub attention: bool,
 }
@@ -199,6 +201,7 @@ impl Memory {
             witnesses: Witnesses::default(),
             walk_was_denied: false,
             watched: None,
+            watched_store: None,
             attention: false,
         })
     }

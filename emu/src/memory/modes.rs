@@ -218,7 +218,11 @@ impl Memory {
         match (allowed, self.ram.contains(at)) {
             (true, true) => {
                 let reaches = |word: PhysAddr| word.0 < at.0 + size && at.0 < word.0 + 8;
-                self.attention |= access == Access::Write && self.watched.is_some_and(reaches);
+                if access == Access::Write && self.watched.is_some_and(reaches) {
+                    let is_last = self.watched.is_some_and(|word| at.0 + size >= word.0 + 8);
+                    self.watched_store = self.watched_store.max(Some(is_last));
+                    self.attention = true;
+                }
                 Ok(())
             }
             (true, false) if access != Access::Fetch => Err(Trap::Device(address, at)),

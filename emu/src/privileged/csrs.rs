@@ -84,6 +84,8 @@ pub struct Csrs {
     pub mode: Mode,
     /// It is in `wfi`.
     pub asleep: bool,
+    /// It sleeps because its handler traps to itself. Only a higher mode's interrupt can help.
+    pub stuck: bool,
     pub(super) status: u64,
     pub(super) machine: Handler,
     pub(super) supervisor: Handler,
@@ -131,15 +133,24 @@ impl Csrs {
         due.fold(raised | self.lines, |pending, (bit, _)| pending | bit)
     }
 
+    /// The interrupts that would wake it.
+    fn wakers(&self) -> u64 {
+        match (self.stuck, self.mode) {
+            (false, _) => self.enabled,
+            (true, Mode::Machine) => 0,
+            (true, _) => self.enabled & !self.interrupts_delegated,
+        }
+    }
+
     /// Whether `wfi` would end.
     pub(crate) fn has_work(&self, now: u64) -> bool {
-        self.pending(now) & self.enabled != 0
+        self.pending(now) & self.wakers() != 0
     }
 
     /// The first tick after `now` at which a timer that is enabled goes off.
     pub(crate) fn next_deadline(&self, now: u64) -> u64 {
         let coming =
-            self.timers().filter(|&(bit, deadline)| self.enabled & bit != 0 && deadline > now);
+            self.timers().filter(|&(bit, deadline)| self.wakers() & bit != 0 && deadline > now);
         coming.map(|(_, deadline)| deadline).min().unwrap_or(u64::MAX)
     }
 

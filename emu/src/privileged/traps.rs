@@ -99,12 +99,12 @@ impl Machine {
         };
         self.memory.count_system(asker, System::Exceptions);
         self.enter_handler(asker, Cause::Exception(code), value);
-        let state = &self.cores[core];
+        let state = &mut self.cores[core];
         // The handler's first instruction would trap in the same way for ever.
-        match (state.hart.pc, state.csrs.mode) == (pc, mode) {
-            true => Progress::Trap(Trap::Stuck),
-            false => Progress::Boundary,
-        }
+        state.csrs.stuck = (state.hart.pc, state.csrs.mode) == (pc, mode);
+        state.csrs.stuck = state.csrs.stuck && !state.csrs.has_work(state.clock.now.ticks);
+        state.csrs.asleep = state.csrs.stuck;
+        if state.csrs.stuck { Progress::Trap(Trap::Stuck) } else { Progress::Boundary }
     }
 
     /// Whether the `ebreak` at `pc` calls the host. As under QEMU, user programs cannot.
