@@ -253,7 +253,11 @@ impl Design {
     }
 
     pub(crate) fn takes_plan(&self) -> bool {
-        self.takes_hot_spots() || self.takes_sharing()
+        self.takes_hot_spots() || self.takes_sharing() || self.takes_switch_points()
+    }
+
+    pub(crate) fn takes_switch_points(&self) -> bool {
+        self.in_order().any(Mechanism::takes_switch_points)
     }
 
     pub(crate) fn takes_hot_spots(&self) -> bool {

@@ -45,15 +45,28 @@ impl PlanFile {
                 ));
             }
         }
-        for (index, entry) in read.plan.sharing.iter().enumerate() {
-            if let Some(why) = entry.fault(read.plan.objects.len()) {
-                let table = DeTable::parse(&read.file.text).ok();
-                let span =
-                    || Some(table.as_ref()?.get_ref().get("sharing")?.get_ref().get(index)?.span());
-                return Err(read.file.error_at(span(), why));
-            }
-        }
+        let objects = read.plan.objects.len();
+        read.check_list("sharing", read.plan.sharing.iter().map(|it| it.fault(objects)))?;
+        read.check_list(
+            "switch_point",
+            read.plan.switch_points.iter().map(|it| it.fault(objects)),
+        )?;
         Ok(read)
+    }
+
+    /// An error at the line of the first entry of a list that has a fault.
+    fn check_list(
+        &self,
+        key: &str,
+        faults: impl Iterator<Item = Option<String>>,
+    ) -> Result<(), Error> {
+        let Some((index, why)) = faults.enumerate().find_map(|(index, why)| Some((index, why?)))
+        else {
+            return Ok(());
+        };
+        let table = DeTable::parse(&self.file.text).ok();
+        let span = || Some(table.as_ref()?.get_ref().get(key)?.get_ref().get(index)?.span());
+        Err(self.file.error_at(span(), why))
     }
 
     /// An error at the line of a hot-spot, or of an entry in one of its lists.

@@ -12,7 +12,7 @@ use frugal_kernel::Interest;
 use frugal_kernel::cost::{Costs, Work};
 use frugal_kernel::image::Image;
 use frugal_kernel::outcome::Outcome;
-use frugal_kernel::plan::{Address, HotSpot, Object, Plan, Sharing};
+use frugal_kernel::plan::{Address, HotSpot, Object, Plan, Sharing, SwitchPoint};
 use frugal_kernel::profile::{AccessProfiler, JumpProfiler, PageUsers, Visits};
 use frugal_toolchain::Symbols;
 use frugal_toolchain::hot_spots::{Candidate, ControlFlow, Executed};
@@ -68,6 +68,7 @@ pub(crate) struct Profile<'a> {
     /// The candidates that were outermost for long enough, with what they did.
     found: Vec<(Candidate, Visits)>,
     sharing: Vec<Sharing>,
+    switch_points: Vec<SwitchPoint>,
 }
 
 impl<'a> Profile<'a> {
@@ -85,7 +86,7 @@ impl<'a> Profile<'a> {
         let profiler = JumpProfiler::install(kernel.machine());
         kernel.add_policy(Box::new(profiler));
         let outcome = session.run_kernel(&mut kernel)?;
-        let images = outcome.images.iter().flatten().cloned().collect();
+        let images: Vec<_> = outcome.images.iter().flatten().cloned().collect();
         let executed = |site: &Site| {
             let Place::Code(Location { object: Some(object), address }) = site.place else {
                 return None;
@@ -103,7 +104,12 @@ impl<'a> Profile<'a> {
         let jumps =
             kernel.policy::<JumpProfiler>().map(|profiler| std::mem::take(&mut profiler.jumps));
         let flow = ControlFlow::new(xlen, &executed, &jumps.unwrap_or_default());
+        let switch_points = match designs.iter().any(Design::takes_switch_points) {
+            true => frugal_toolchain::switch_points::plan(&images, &executed),
+            false => Vec::new(),
+        };
         let mut profile = Self {
+            switch_points,
             session,
             settings,
             xlen,
@@ -117,7 +123,9 @@ impl<'a> Profile<'a> {
         let seeks_hot_spots = designs.iter().any(Design::takes_hot_spots);
         let candidates = if seeks_hot_spots { profile.flow.candidates() } else { Vec::new() };
         let mut users = designs.iter().any(Design::takes_sharing).then(PageUsers::default);
-        profile.found = profile.visit(candidates, &mut users)?;
+        if seeks_hot_spots || users.is_some() {
+            profile.found = profile.visit(candidates, &mut users)?;
+        }
         profile.sharing =
             users.map_or(Vec::new(), |users| frugal_toolchain::sharing::plan(&users.threads));
         Ok(profile)
@@ -130,7 +138,7 @@ impl<'a> Profile<'a> {
             format: Plan::FORMAT,
             objects: self.images.iter().map(object).collect(),
             hot_spots,
-            sharing: Vec::new(),
+            ..Plan::default()
         }
     }
 
@@ -175,6 +183,9 @@ impl<'a> Profile<'a> {
             self.plan_of(if seeks_hot_spots { self.hot_spots(designs)? } else { Vec::new() });
         if designs.iter().any(Design::takes_sharing) {
             plan.sharing.clone_from(&self.sharing);
+        }
+        if designs.iter().any(Design::takes_switch_points) {
+            plan.switch_points.clone_from(&self.switch_points);
         }
         Ok(plan)
     }

@@ -70,6 +70,37 @@ fn text(lines: usize) -> Vec<u8> {
 }
 
 #[test]
+fn poison_in_dead_registers_changes_no_output() {
+    let runs = [
+        ("toast -l -c", sound(1600), "live-switch:stress", 503),
+        ("cjpeg -optimize", picture(), "mapped-switch:stress", 2003),
+        ("lame --quiet -r -m m -s 22.05 - -", sound(100), "live-switch:blocks:poison", 10_007),
+        (
+            "lua5.4 -",
+            b"print(pcall(error, ('ab'):rep(99):gsub('b', string.upper)))".into(),
+            "live-switch:stress",
+            307,
+        ),
+        ("pigz -p4 -b32 -n -3", text(6000), "mapped-switch:poison", 1009),
+        ("busybox sort", text(300), "live-switch:stress", 101),
+    ];
+    for (line, input, design, slice) in runs {
+        let options = format!(
+            "--with {design} --cores 2 --set kernel.periodic=true --set kernel.timeslice={slice}"
+        );
+        let [plain, poisoned] = ["--fast", &options].map(|options| {
+            let (folder, words) = (Folder::new(), format!("run -q {options} --sysroot"));
+            Run::of(&mut folder.frugal_command(&words, &*SYSROOT, line), &input).succeeded()
+        });
+        assert!(
+            plain.stdout_bytes == poisoned.stdout_bytes && plain.stdout_bytes.len() > 30,
+            "{line}"
+        );
+        assert!(!poisoned.stderr.contains("preempt"), "{line}: {}", poisoned.stderr);
+    }
+}
+
+#[test]
 fn each_mechanism_pays_on_toast_with_no_hints() {
     let targets = [
         ("hetero-tags", "data_translation", 0.8),

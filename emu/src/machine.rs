@@ -64,6 +64,8 @@ pub struct Machine {
     pub(crate) observe: Observe,
     pub(crate) observations: Vec<Observation>,
     pub(crate) debugging: Debugging,
+    /// By object. It is empty unless dead registers are poisoned everywhere.
+    pub(crate) live_sets: rustc_hash::FxHashMap<u32, crate::checker::LiveSets>,
     /// The devices of a machine that runs its own kernel.
     pub(crate) board: Option<Box<Board>>,
     restarts: u64,
@@ -91,6 +93,7 @@ impl Machine {
             observe: Observe::Nothing,
             observations: Vec::new(),
             debugging: Debugging::default(),
+            live_sets: Default::default(),
             board: None,
             restarts: 0,
             paused: None,

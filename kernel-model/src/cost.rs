@@ -25,6 +25,7 @@ frugal_emu::counters! {
         Preemption = "kernel.preemptions", "Threads taken off a core while they could run";
         Migration = "kernel.migrations", "Threads that went on on another core";
         RegisterSaved = "switch.registers_saved", "Registers saved; floating-point ones only if changed";
+        Response = "switch.response_cycles", "Over all preemptions: the wait, and the cycles to save and restore registers";
         Interrupt = "kernel.interrupts", "Interrupts from one core to another";
         Shootdown = "kernel.shootdowns", "Those that invalidated TLB entries";
         AsidRecycled = "kernel.asid_recycles", "Address-space ids taken from one space for another";

@@ -98,6 +98,7 @@ impl Kernel {
         figures.extend(
             self.chip.policies.iter().flat_map(|policy| policy.figures(&mut self.chip.machine)),
         );
+        figures.extend(self.switch_figures());
         self.files.take_complaints().into_iter().for_each(|complaint| self.warn(complaint));
         if let Some(blame) = self.chip.journal.first_blame.take().filter(|_| self.violations == 0) {
             self.warn(format!("a mask was wrong, though no access showed it: {blame}"));

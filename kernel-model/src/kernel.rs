@@ -25,6 +25,7 @@ use crate::policy::Policy;
 use crate::region_of_interest::{Interest, RegionOfInterest};
 use crate::run::Course;
 use crate::settings::Limits;
+use crate::switching::Switching;
 use crate::sysv::SysV;
 use crate::task::{Process, Scheduler, Thread, Timers, Waiters};
 use crate::watch::Watches;
@@ -95,6 +96,7 @@ pub struct Kernel {
     pub(crate) doomed: Option<VecDeque<Tid>>,
     pub(crate) last_id: Tid,
     pub(crate) scheduler: Scheduler,
+    pub(crate) switching: Switching,
     pub(crate) waiters: Waiters,
     pub(crate) timers: Timers,
     pub(crate) files: Files,
@@ -147,6 +149,7 @@ impl Kernel {
             doomed: None,
             last_id: Tid(0),
             scheduler: Scheduler::new(config.cores),
+            switching: Switching::default(),
             waiters: Waiters::default(),
             timers: Timers::default(),
             files,

@@ -32,6 +32,7 @@ mod roster;
 mod run;
 mod settings;
 mod signal;
+pub mod switching;
 mod syscall;
 mod sysv;
 mod task;

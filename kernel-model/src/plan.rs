@@ -10,6 +10,7 @@ use std::str::FromStr;
 
 use frugal_emu::address::Page;
 use frugal_emu::cache::Side;
+use frugal_emu::isa::Registers;
 use serde::{Deserialize, Serialize};
 
 /// An ELF file that a plan refers to by its place in [`Plan::objects`].
@@ -287,6 +288,40 @@ impl Sharing {
     }
 }
 
+/// A place where few registers are live, so that a preemption is cheap.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SwitchPoint {
+    /// For people.
+    #[serde(default)]
+    pub name: String,
+    /// The thread is stopped before this instruction.
+    pub at: Address,
+    /// What is live there.
+    pub live: Registers,
+    /// The block that begins there, if there is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub block: Option<SwitchBlock>,
+}
+
+/// Instructions from a [`SwitchPoint`] on, before any of which a thread may be stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SwitchBlock {
+    /// Their size.
+    pub bytes: u32,
+    /// What is live at any of them, besides what is live at the point.
+    #[serde(default)]
+    pub also_live: Registers,
+}
+
+impl SwitchPoint {
+    /// Says what is wrong with it, in a plan that lists `objects` ELF files.
+    pub fn fault(&self, objects: usize) -> Option<String> {
+        unlisted([&self.at], objects)
+    }
+}
+
 /// The hot-spots of a workload, and what its threads share.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -302,6 +337,9 @@ pub struct Plan {
     /// What the threads share.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub sharing: Vec<Sharing>,
+    /// Where threads are best preempted, the most useful first.
+    #[serde(default, rename = "switch_point", skip_serializing_if = "Vec::is_empty")]
+    pub switch_points: Vec<SwitchPoint>,
 }
 
 impl Plan {

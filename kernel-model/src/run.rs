@@ -41,6 +41,8 @@ pub(crate) struct Slot {
     pub thread: Tid,
     pub process: Tid,
     pub until: u64,
+    /// It goes an instruction at a time, up to a preemption.
+    pub is_last: bool,
 }
 
 /// How far a run has come.
@@ -157,7 +159,9 @@ impl Kernel {
             return;
         };
         self.sample_if_due(self.now(core).cycles);
-        let slot = Slot { core, thread, process: self.threads[&thread].process, until: 0 };
+        let slot =
+            Slot { core, thread, process: self.threads[&thread].process, until: 0, is_last: false };
+        self.begin_deferral(core);
         if !self.resume(core, thread) {
             return self.end_turn(slot);
         }
@@ -165,12 +169,21 @@ impl Kernel {
         let length = if alone { LONGEST_TURN } else { self.config().quantum };
         let slice_end =
             if self.is_wanted(core) { self.scheduler.seats[core].slice_end } else { u64::MAX };
-        let until = (self.now(core).ticks + length).min(slice_end).min(self.timers.next());
-        self.fill_turn(Slot { until, ..slot });
+        let now = self.now(core).ticks;
+        let approach = self.approach(slice_end);
+        self.fill_turn(match approach.is_some_and(|tick| now >= tick) {
+            true => Slot { until: u64::MAX, is_last: true, ..slot },
+            false => Slot {
+                until: (now + length).min(approach.unwrap_or(slice_end)).min(self.timers.next()),
+                ..slot
+            },
+        });
     }
 
     fn fill_turn(&mut self, slot: Slot) {
-        while self.run_thread(slot.core, slot.thread, slot.until) {
+        while !(slot.is_last && self.is_time_to_switch(slot.core, slot.thread))
+            && self.run_thread(slot)
+        {
             if self.is_stopping() {
                 self.course.broken = Some(slot);
                 return;
@@ -219,7 +232,7 @@ impl Kernel {
     }
 
     /// Runs up to the next trap, and takes it. Returns whether the turn goes on.
-    fn run_thread(&mut self, core: usize, id: Tid, until: u64) -> bool {
+    fn run_thread(&mut self, Slot { core, thread: id, until, is_last, .. }: Slot) -> bool {
         self.lead_in.advance(&mut self.chip.machine, &mut self.interest, core);
         while let Some((job, pin)) = self.chip.pins.pop_front() {
             self.editor(job).pin(pin);
@@ -228,12 +241,15 @@ impl Kernel {
         self.arm(core, id);
         let (before, most) =
             (self.chip.machine.clock(core).retired, self.lead_in.left().min(self.course.left));
+        let most = if is_last { most.min(1) } else { most };
+        self.analyse_new_images();
         let trap = self.chip.machine.run(core, until, most);
         let retired = self.chip.machine.clock(core).retired - before;
         self.course.left -= retired;
         self.lead_in.retire(retired);
         self.record_violations(Some(id));
         self.note_retired(id, retired);
+        self.note_progress(core, retired, trap);
         if self.config().contention {
             self.name_contended_lines(id);
         }

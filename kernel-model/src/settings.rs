@@ -8,6 +8,7 @@ const INSTRUCTIONS: Domain = Domain::Count(0, 1_000_000);
 pub const SETTINGS: &[Setting] = frugal_emu::settings! {
     "kernel.timeslice" = "250000", Count(100, 1 << 40),
         "Ticks that a thread runs before a waiting one takes its core";
+    "kernel.periodic" = "false", Flag, "The end of a slice preempts a thread even if no other waits";
     "kernel.allocator" = "auto", Choice(&["auto", "buddy", "contiguous", "colouring", "scatter"]),
         "Frame allocator; auto is colouring if an L1 way is larger than a page, otherwise buddy";
     "kernel.fragmentation" = "0", Count(0, 90), "Percent of the frames, chosen by the seed, that are taken before the run";
@@ -34,6 +35,7 @@ pub const SETTINGS: &[Setting] = frugal_emu::settings! {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     pub timeslice: u64,
+    pub periodic: bool,
     pub stack: u64,
     pub max_threads: usize,
     pub epoch: u64,
@@ -43,6 +45,7 @@ impl Limits {
     pub fn new(settings: &Settings) -> Self {
         Self {
             timeslice: settings.number("kernel.timeslice"),
+            periodic: settings.flag("kernel.periodic"),
             stack: settings.number("kernel.stack"),
             max_threads: settings.number("kernel.max_threads") as usize,
             epoch: settings.number("kernel.epoch"),

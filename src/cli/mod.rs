@@ -276,5 +276,8 @@ fn plan(
     if let pages @ 1.. = narrowed.sum::<u64>() {
         say(&format!("  and {pages} pages that not every thread uses\n"));
     }
+    if let points @ 1.. = plan.switch_points.len() {
+        say(&format!("  and {points} switch points\n"));
+    }
     Ok(0)
 }

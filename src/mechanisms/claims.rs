@@ -21,6 +21,7 @@ pub(crate) enum Claim {
     /// The way that a request takes to the other caches.
     Requests,
     FrameTable,
+    Switch,
     /// That lines are kept under their physical addresses. Any number can have this.
     PhysicalNames,
 }
@@ -41,6 +42,7 @@ impl Claim {
             Self::Walker => "a TLB miss walks one kind of page table",
             Self::Requests => "each decides which caches a request is sent to",
             Self::FrameTable => "each would filter by the same knowledge of sharing",
+            Self::Switch => "each decides where a preempted thread's registers go",
             Self::PhysicalNames => {
                 "one must find a cache's lines by their physical addresses, and the other keeps them otherwise"
             }

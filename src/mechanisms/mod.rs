@@ -14,6 +14,7 @@ mod sharing;
 mod static_tags;
 mod stream_registers;
 mod supplier_prediction;
+mod switches;
 mod tag_allocator;
 
 use std::fmt;
@@ -49,6 +50,8 @@ pub(crate) const MECHANISMS: &[&dyn Mechanism] = &[
     &serial_snooping::SerialSnooping,
     &supplier_prediction::SupplierPrediction,
     &directory::Directory,
+    &switches::Switch { is_mapped: false },
+    &switches::Switch { is_mapped: true },
 ];
 
 /// A named set of a mechanism's settings.
@@ -129,6 +132,10 @@ pub(crate) trait Mechanism: Sync {
     }
     /// Whether it reads what a plan says of sharing.
     fn takes_sharing(&self, _settings: &Settings) -> bool {
+        false
+    }
+    /// Whether it reads a plan's switch points.
+    fn takes_switch_points(&self) -> bool {
         false
     }
     /// `None` if it has no part in hot-spots.

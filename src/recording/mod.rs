@@ -280,6 +280,15 @@ impl Recording<'_> {
                 ));
             }
         }
+        let counted = |name: &str| counters.get(name).copied().unwrap_or(0);
+        if self.design.takes_switch_points() && counted("kernel.preemptions") == 0 {
+            warnings.push(
+                "no thread was preempted; use fewer cores, or --set kernel.periodic=true"
+                    .to_owned(),
+            );
+        } else if self.design.takes_switch_points() && counted("switch.matches") == 0 {
+            warnings.push("no preemption came to a switch point".to_owned());
+        }
         let planned = self.plan.iter().flat_map(|plan| &plan.objects);
         for (object, _) in planned.zip(&self.outcome.images).filter(|(_, image)| image.is_none()) {
             warnings.push(format!(

@@ -10,8 +10,8 @@ use super::summary::MISS_RATES;
 use super::table::Table;
 use super::units::{change, count, energy};
 use super::{
-    compresses_tags, mean_tag_bits, mechanisms, overheads, policy_counters, subject, table_bytes,
-    translations,
+    compresses_tags, mean_tag_bits, mechanisms, overheads, policy_counters, subject, switches,
+    table_bytes, translations,
 };
 use crate::RunResult;
 use crate::result::TOTAL;
@@ -84,6 +84,11 @@ pub(crate) fn comparison(results: &[RunResult]) -> String {
     for (index, (kind, _)) in overheads(first).into_iter().enumerate() {
         if results.iter().any(|result| overheads(result)[index].1 > 0) {
             row(&mut table, kind, &|result| overheads(result)[index].1 as f64, whole);
+        }
+    }
+    if results.iter().any(switches::defers_switches) {
+        for (index, (name, _)) in switches::figures(first).into_iter().enumerate() {
+            row(&mut table, name, &|result| switches::figures(result)[index].1, switches::show);
         }
     }
     for counter in results.iter().flat_map(policy_counters).collect::<BTreeSet<_>>() {

@@ -9,6 +9,7 @@ mod snoops;
 mod source;
 pub(crate) mod summary;
 pub(crate) mod sweep;
+mod switches;
 pub(crate) mod table;
 pub(crate) mod units;
 

@@ -123,8 +123,9 @@ impl Runner<'_> {
 
 /// All that a profile takes from a design besides its baseline. Designs that agree in it get the
 /// very profile that each would get alone.
-fn needs(design: &Design) -> [bool; 3] {
+fn needs(design: &Design) -> [bool; 4] {
     [
+        design.takes_switch_points(),
         design.takes_hot_spots(),
         design.takes_sharing(),
         design.planners().any(Planner::needs_samples),

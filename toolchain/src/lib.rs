@@ -12,6 +12,7 @@ pub mod partitioned_cache;
 mod reach;
 pub mod sharing;
 pub mod static_tags;
+pub mod switch_points;
 mod symbols;
 
 pub use disassembly::Disassembler;

@@ -6,7 +6,9 @@
 
 use std::collections::BTreeSet;
 
+use frugal_emu::checker::LiveSets;
 use frugal_emu::isa::{Kind, Reg, Registers};
+use frugal_kernel::image::Image;
 
 use crate::flow::{Control, Flow, Instruction};
 
@@ -49,6 +51,13 @@ impl Summary {
     }
 }
 
+/// What is live at each instruction of a file. It is empty if nothing can be known.
+pub fn live_sets(image: &Image) -> LiveSets {
+    let Ok(flow) = Flow::new(image) else { return LiveSets::default() };
+    let (liveness, all) = (Liveness::new(&flow), flow.instructions.iter().enumerate());
+    all.map(|(index, it)| (it.address, (it.bits, liveness.before(index)))).collect()
+}
+
 /// The live registers of a file.
 #[derive(Clone, Debug)]
 pub struct Liveness<'a> {
@@ -89,17 +98,19 @@ impl<'a> Liveness<'a> {
         self.at_return[function] | Registers::FIXED
     }
 
+    /// What the unwinder reads on its way from a call to a landing pad.
+    fn unwound(&self, index: usize) -> Registers {
+        let function = &self.flow.functions[self.flow.instructions[index].function];
+        if function.has_landing_pads { Registers::CALLEE_SAVED } else { Registers::NONE }
+    }
+
     fn summary(&self, index: usize) -> Summary {
         let it = &self.flow.instructions[index];
         let by_convention =
             Summary::reading(Registers::ARGUMENTS | Registers::CALLEE_SAVED | Reg::RA.into());
         let successors = self.flow.successors(index).map(|next| self.summaries[next]);
         let onward = successors.fold(Summary::NEVER, Summary::or);
-        // The unwinder reads them on its way to a landing pad.
-        let unwound = match self.flow.functions[it.function].has_landing_pads {
-            true => Summary::reading(Registers::CALLEE_SAVED),
-            false => Summary::reading(Registers::NONE),
-        };
+        let unwound = Summary::reading(self.unwound(index));
         Summary::of(it).then(match it.control {
             Control::Next | Control::Branch(_) | Control::Jump(_) | Control::Table(_) => onward,
             Control::Call(callee) => unwound.then(self.summaries[callee]).then(onward),
@@ -140,7 +151,9 @@ impl<'a> Liveness<'a> {
         while let Some(function) = todo.pop_first() {
             for index in flow.functions[function].instructions.clone() {
                 let call = match flow.instructions[index].control {
-                    Control::Call(callee) => Some((callee, self.before(index + 1))),
+                    Control::Call(callee) => {
+                        Some((callee, self.before(index + 1) | self.unwound(index)))
+                    }
                     _ => None,
                 };
                 let returning = self.at_return[function];

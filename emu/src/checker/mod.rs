@@ -5,6 +5,7 @@
 //! path repeats stores without doing so, which is sound because it is closed to a line's owner as
 //! soon as a copy is made.
 
+mod registers;
 mod witnesses;
 
 use std::io;
@@ -15,6 +16,7 @@ use crate::address::{Access, Frame, PhysAddr, RAM_BASE, VirtAddr};
 use crate::config::Config;
 use crate::mmu::Mapping;
 use crate::sites::Place;
+pub use registers::{LiveSets, Lost};
 pub(crate) use witnesses::Witnesses;
 
 /// How a decision was wrong.
@@ -32,6 +34,8 @@ pub enum Kind {
     FalseFault,
     /// A request passed by a cache that had to act on it.
     MissedSnoop,
+    /// An instruction read a register that a context switch had not kept.
+    LostRegister,
 }
 
 impl Kind {
@@ -44,6 +48,7 @@ impl Kind {
             Self::StaleData => "stale-data",
             Self::FalseFault => "false-fault",
             Self::MissedSnoop => "missed-snoop",
+            Self::LostRegister => "lost-register",
         }
     }
 }

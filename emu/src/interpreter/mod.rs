@@ -138,7 +138,8 @@ impl Machine {
             let blocks = self.config().shortcuts && grace.is_none() && left > 2 * LONGEST_STRETCH;
             let repeating =
                 self.cores[core].hart.past_watch || self.memory.cores[core].has_admitted();
-            let progress = match blocks && !repeating && !self.debugger_needs_steps() {
+            let is_watched = self.debugger_needs_steps() || self.watches_registers(core);
+            let progress = match blocks && !repeating && !is_watched {
                 true => {
                     let ticks = LONGEST_REPLAY.min(left - 2 * LONGEST_STRETCH);
                     let safe = clock.now.ticks.saturating_add(ticks);

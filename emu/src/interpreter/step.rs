@@ -100,6 +100,9 @@ impl Machine {
         if self.memory.system.is_some() {
             return self.step_in_mode(&asker, &insn, bits);
         }
+        if self.watches_registers(core) {
+            self.judge_registers(&asker, &insn, bits);
+        }
         let outcome = self.perform(&asker, &insn, length);
         self.settle_wait(&asker);
         self.conclude(&asker, &insn, length, outcome)

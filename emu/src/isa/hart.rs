@@ -4,6 +4,7 @@ use std::ops::{Index, IndexMut};
 
 use super::Xlen;
 use crate::address::VirtAddr;
+use crate::checker::Lost;
 use crate::stacks::CallStack;
 
 /// An integer or floating-point register. The two files share one numbering, so `fld` is just
@@ -60,6 +61,8 @@ pub struct Hart {
     pub past_watch: bool,
     /// No register, but it goes where they go. It is empty unless calls are followed.
     pub calls: CallStack,
+    /// Nor is this: it is the checker's.
+    pub lost: Lost,
     xlen: Xlen,
     /// [`Xlen::mask`], kept because every address needs it.
     mask: u64,
@@ -74,6 +77,7 @@ impl Hart {
             fcsr: 0,
             past_watch: false,
             calls: CallStack::default(),
+            lost: Lost::default(),
             xlen,
             mask: xlen.mask(),
         }

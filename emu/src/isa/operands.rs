@@ -12,7 +12,7 @@ use crate::fpu::FloatOp;
 
 /// A set of registers: bits 1 to 31 for `x1` to `x31`, and 32 to 63 for `f0` to `f31`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(from = "u64", into = "u64")]
+#[serde(try_from = "String", into = "String")]
 pub struct Registers(u64);
 
 impl Registers {
@@ -64,15 +64,21 @@ impl Registers {
     }
 }
 
-impl From<u64> for Registers {
-    fn from(bits: u64) -> Self {
-        Self::from_bits(bits)
+/// From names with spaces between, such as `ra sp a0`.
+impl TryFrom<String> for Registers {
+    type Error = String;
+    fn try_from(names: String) -> Result<Self, String> {
+        let find = |name: &str| {
+            let found = Self::ALL.iter().find(|reg| reg.to_string() == name);
+            found.ok_or(format!("`{name}` is not a register such as ra, a0 or fs1"))
+        };
+        names.split_whitespace().map(find).collect()
     }
 }
 
-impl From<Registers> for u64 {
+impl From<Registers> for String {
     fn from(set: Registers) -> Self {
-        set.0
+        set.iter().map(|reg| reg.to_string()).collect::<Vec<_>>().join(" ")
     }
 }
 

@@ -218,17 +218,21 @@ impl Memory {
             return true;
         };
         if self.config.checker {
-            self.count(asker, Hardware::Violations);
-            self.violations.push(Violation {
-                kind,
-                core: asker.core,
-                pc: asker.pc,
-                place: asker.place,
-                address,
-                detail,
-            });
+            self.report(asker, address, kind, detail);
         }
         false
+    }
+
+    pub fn report(
+        &mut self,
+        asker: &Asker,
+        address: VirtAddr,
+        kind: crate::checker::Kind,
+        detail: String,
+    ) {
+        self.count(asker, Hardware::Violations);
+        let Asker { core, pc, place, .. } = *asker;
+        self.violations.push(Violation { kind, core, pc, place, address, detail });
     }
 
     /// Takes a load or store of up to 8 bytes through translation and the caches. Both pages of

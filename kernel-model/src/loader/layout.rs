@@ -192,7 +192,7 @@ impl Kernel {
         if let Some(anchor) = anchor {
             memory.add_library(
                 space,
-                Library { object: number, image: what.image.clone(), bias, anchor },
+                Library { object: number, image: what.image.clone(), bias, anchor, altered: false },
             );
         }
         Ok(())

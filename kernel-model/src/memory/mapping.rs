@@ -130,6 +130,7 @@ impl Editor<'_> {
         for start in self.isolate(space, &pages) {
             self.vm[space].remove_area(start);
         }
+        self.vm[space].libraries.iter_mut().for_each(|library| library.alter(&pages));
         let gone =
             self.vm[space].libraries.extract_if(.., |library| pages.contains(&library.anchor));
         for Library { object, image, .. } in gone.collect::<Vec<_>>() {
@@ -147,6 +148,9 @@ impl Editor<'_> {
 
     pub fn protect(&mut self, space: SpaceId, pages: Range<Page>, rights: Rights) {
         let (starts, rights) = (self.isolate(space, &pages), readable_if_writable(rights));
+        if rights.allow(Access::Write) {
+            self.vm[space].libraries.iter_mut().for_each(|library| library.alter(&pages));
+        }
         let mut becomes_code = false;
         for (_, area) in self.vm[space].areas.range_mut(pages.clone()) {
             becomes_code |= rights.without(area.rights).allow(Access::Fetch);

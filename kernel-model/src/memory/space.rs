@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use frugal_emu::address::{PAGE_BITS, Page, Rights, VirtAddr};
+use frugal_emu::address::{Access, PAGE_BITS, Page, Rights, VirtAddr};
 use frugal_emu::sites::Location;
 
 use super::ObjectRef;
@@ -105,9 +105,20 @@ pub(crate) struct Library {
     pub bias: u64,
     /// A page of its code; it is unloaded when that is unmapped.
     pub anchor: Page,
+    /// Some of its code has been writable or unmapped, and so may no longer be the file's.
+    pub altered: bool,
 }
 
 impl Library {
+    /// Takes note that what is in `pages` may change.
+    pub fn alter(&mut self, pages: &Range<Page>) {
+        let page = |address: u64| VirtAddr(address.wrapping_add(self.bias)).page();
+        let mut code = self.image.segments.iter().filter(|it| it.rights.allow(Access::Fetch));
+        self.altered |= code.any(|it| {
+            page(it.address) < pages.end && pages.start <= page(it.address + it.size - 1)
+        });
+    }
+
     pub fn pages(&self) -> Range<Page> {
         let span = self.image.span();
         let page = |address: u64| VirtAddr(address.wrapping_add(self.bias)).page();

@@ -67,7 +67,10 @@ impl Kernel {
         let action = self.process(process).signals.action(number);
         self.chip.charge(job, Work::Signal, 1);
         self.abandon_call(id, action.flags & Action::RESTART != 0);
-        let from = self.hart(id).pc;
+        let hart = self.hart(id);
+        // The frame gets zeros for what a switch has not kept.
+        std::mem::take(&mut hart.lost).registers.iter().for_each(|reg| hart[reg] = 0);
+        let from = hart.pc;
         if self.push_frame(job, id, signal, action).is_err() {
             let cause = format!("no room on the stack for the handler of {}", name(number));
             return self.kill(job, id, SIGSEGV, cause);

@@ -219,7 +219,8 @@ fn recognise_library(call: &mut Call, object: &ObjectRef, start: Page, offset: u
     let segment = segments.find(|segment| segment.rights.allow(Access::Fetch))?;
     let bias = start.base().0.wrapping_sub(page_of(segment.address));
     let (space, object) = (call.space, call.kernel.images.number(&image));
-    call.memory().add_library(space, Library { object, image, bias, anchor: start });
+    call.memory()
+        .add_library(space, Library { object, image, bias, anchor: start, altered: false });
     Some(())
 }
 

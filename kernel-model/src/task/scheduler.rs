@@ -4,7 +4,6 @@
 use std::collections::VecDeque;
 
 use frugal_emu::Job;
-use frugal_emu::isa::Reg;
 use frugal_emu::time::Moment;
 
 use super::State;
@@ -76,21 +75,16 @@ impl Kernel {
         }
     }
 
-    /// Saves the registers of the thread on `core`, and frees the core.
+    /// Saves the registers of a thread that goes to sleep, and frees its core.
     pub(crate) fn switch_out(&mut self, core: usize, id: Tid) {
-        let hart = self.chip.machine.hart(core);
-        let saved = &mut self.threads.get_mut(&id).expect("a running thread is alive").saved;
-        let changed = hart.fcsr != saved.fcsr || (0..32).map(Reg::f).any(|f| hart[f] != saved[f]);
-        saved.clone_from(hart);
-        // x1 to x31 and pc; f0 to f31 and fcsr.
-        let registers = if changed { 32 + 33 } else { 32 };
-        self.chip.charge(Job { core, name: site::SCHEDULER }, Work::RegisterSaved, registers);
+        self.save_for_sleep(core, id);
         self.deschedule(id);
     }
 
-    /// Whether a queued thread could use `core`.
+    /// Whether the thread on `core` is to be preempted when its slice is over.
     pub(crate) fn is_wanted(&self, core: usize) -> bool {
-        self.scheduler.queue.iter().any(|id| self.threads[id].affinity >> core & 1 == 1)
+        let could_use = |id| self.threads[id].affinity >> core & 1 == 1;
+        self.limits.periodic || self.scheduler.queue.iter().any(could_use)
     }
 
     /// Sends the thread on `core` to the back of the queue, if it may no longer be there or if
@@ -100,11 +94,13 @@ impl Kernel {
             return;
         };
         let banished = self.threads[&id].affinity >> core & 1 == 0;
-        if banished || self.now(core).ticks >= slice_end && self.is_wanted(core) {
+        let is_due = self.now(core).ticks >= slice_end && self.is_wanted(core);
+        if banished || is_due && !self.holds_back_preemption(core) {
             let job = Job { core, name: site::SCHEDULER };
+            self.save_for_preemption(core, id);
             self.chip.charge(job, Work::Trap, 1);
             self.chip.charge(job, Work::Preemption, 1);
-            self.switch_out(core, id);
+            self.deschedule(id);
             self.make_ready(id, self.now(core));
         }
     }
@@ -133,7 +129,8 @@ impl Kernel {
         if let State::Ready(since) = std::mem::replace(&mut thread.state, State::Running(core)) {
             self.chip.machine.idle_until(core, since);
         }
-        self.chip.machine.load_hart(core, &thread.saved);
+        self.restore(core, id);
+        let thread = self.thread(id);
         let (space, hot_spot) = (thread.space, thread.hot_spot);
         if let Some(from) = thread.last_core.replace(core).filter(|&from| from != core) {
             self.chip.charge(job, Work::Migration, 1);

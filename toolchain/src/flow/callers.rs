@@ -76,9 +76,14 @@ fn addresses(flow: &Flow, image: &Image, text: &Text) -> Option<BTreeSet<u32>> {
         // An `auipc` and its low half name one register. What a `lui` made may be moved first.
         let mut highs: BTreeMap<Option<usize>, BTreeSet<u32>> = BTreeMap::new();
         let mut lows: BTreeMap<Option<usize>, BTreeSet<u32>> = BTreeMap::new();
-        for it in &flow.instructions[function.instructions.clone()] {
+        for index in function.instructions.clone() {
+            let it = &flow.instructions[index];
             let (imm, from) = (it.insn.imm as u32, it.insn.rs1);
-            if it.insn.kind == Kind::Auipc {
+            let is_direct =
+                |next: &Instruction| next.insn.kind == Kind::Jalr && it.writes(next.insn.rs1);
+            if it.insn.kind == Kind::Auipc
+                && !flow.instructions.get(index + 1).is_some_and(is_direct)
+            {
                 let high = (it.address as u32).wrapping_add(imm);
                 highs.entry(Some(it.insn.rd.number())).or_default().insert(high);
             } else if it.addend().is_some() && from == Reg::ZERO && imm.is_multiple_of(4096) {
