@@ -2,16 +2,18 @@
 
 use std::io;
 
+use rustc_hash::FxHashMap;
+
 use crate::address::{Access, Frame, PAGE_SIZE, Page, PhysAddr, VirtAddr};
 use crate::board::Board;
 use crate::cache::State;
-use crate::checker::Violation;
+use crate::checker::{LiveSets, Violation};
 use crate::coherence::{CoreSnoops, Name};
 use crate::config::Config;
 use crate::counters::{Counter, CounterSet, Counters, Hardware};
 use crate::debugging::Debugging;
 use crate::interpreter::{Code, Observation, Observe, Reservation, Trap, View, ViewId};
-use crate::isa::{Decoder, Hart};
+use crate::isa::{Decoder, Hart, Registers};
 use crate::memory::{Asker, Memory};
 use crate::mmu::{Pte, Satp};
 use crate::privileged::Csrs;
@@ -65,7 +67,9 @@ pub struct Machine {
     pub(crate) observations: Vec<Observation>,
     pub(crate) debugging: Debugging,
     /// By object. It is empty unless dead registers are poisoned everywhere.
-    pub(crate) live_sets: rustc_hash::FxHashMap<u32, crate::checker::LiveSets>,
+    pub(crate) live_sets: FxHashMap<u32, LiveSets>,
+    /// What instructions read and write, by their bits.
+    pub(crate) operands: FxHashMap<u32, (Registers, Registers)>,
     /// The devices of a machine that runs its own kernel.
     pub(crate) board: Option<Box<Board>>,
     restarts: u64,
@@ -93,7 +97,8 @@ impl Machine {
             observe: Observe::Nothing,
             observations: Vec::new(),
             debugging: Debugging::default(),
-            live_sets: Default::default(),
+            live_sets: FxHashMap::default(),
+            operands: FxHashMap::default(),
             board: None,
             restarts: 0,
             paused: None,

@@ -94,6 +94,8 @@ fn a_direct_call_assumes_no_convention_and_an_indirect_one_the_whole_of_it() {
     );
     assert_eq!(names(&text, "_start"), "t3 t4 t5");
     assert_eq!(names(&text, "g"), "ra t0 t4 t5 t6");
+    let forged = format!("call f; {EXIT}; f: lla ra, 1f; ret; 1: mv a0, t5; {EXIT}");
+    assert!(names(&forged, "_start").contains("t5"));
     let indirect = live(&format!("jalr t3; {EXIT}"), "_start", 1)[0];
     assert_eq!(indirect.bits(), 0x0fff_ff00_1fff_ff9c);
 }

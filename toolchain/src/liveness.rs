@@ -111,11 +111,17 @@ impl<'a> Liveness<'a> {
         let successors = self.flow.successors(index).map(|next| self.summaries[next]);
         let onward = successors.fold(Summary::NEVER, Summary::or);
         let unwound = Summary::reading(self.unwound(index));
+        let function = &self.flow.functions[it.function];
         Summary::of(it).then(match it.control {
+            _ if function.forges_link => Summary::reading(Registers::ALL),
             Control::Next | Control::Branch(_) | Control::Jump(_) | Control::Table(_) => onward,
             Control::Call(callee) => unwound.then(self.summaries[callee]).then(onward),
             Control::IndirectCall => by_convention.then(onward),
             Control::TailCall | Control::TailCallOrGoto => by_convention.or(onward),
+            // Those who call `longjmp` must provide for where it goes.
+            Control::Return if function.swaps_stack => {
+                Summary::reading(Registers::RESULTS | Registers::CALLEE_SAVED)
+            }
             Control::Return => Summary::reading(Registers::NONE),
             Control::Unknown => Summary::reading(Registers::ALL),
         })

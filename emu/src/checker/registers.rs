@@ -10,6 +10,8 @@ use crate::memory::Asker;
 use crate::random::Random;
 use crate::sites::{Location, Place};
 
+const MOST_REMEMBERED: usize = 1 << 16;
+
 /// For each instruction of an ELF file, by its address: its bits, and what is live before it.
 pub type LiveSets = FxHashMap<u64, (u32, Registers)>;
 
@@ -64,8 +66,14 @@ impl Machine {
             hart.poison(dead, config.seed);
             hart.lose(dead, u64::MAX);
         }
-        let (operands, lost) = (Operands::of(bits, config.xlen), &mut hart.lost);
-        let read = operands.reads() & lost.registers;
+        if self.operands.len() > MOST_REMEMBERED {
+            self.operands.clear();
+        }
+        let (reads, writes) = *self.operands.entry(bits).or_insert_with(|| {
+            let operands = Operands::of(bits, config.xlen);
+            (operands.reads(), operands.writes())
+        });
+        let (read, lost) = (reads & hart.lost.registers, &mut hart.lost);
         lost.watch = lost.watch.saturating_sub(1);
         lost.registers = match insn.kind {
             _ if lost.watch == 0 => Registers::NONE,
@@ -75,7 +83,7 @@ impl Machine {
             _ if insn.is_return() => {
                 lost.registers - read - (Registers::ARGUMENTS - Registers::RESULTS)
             }
-            _ => lost.registers - read - operands.writes(),
+            _ => lost.registers - read - writes,
         };
         if !read.is_empty() {
             let detail = format!(

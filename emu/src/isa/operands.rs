@@ -60,7 +60,8 @@ impl Registers {
 
     /// Its registers, by rising number.
     pub fn iter(self) -> impl Iterator<Item = Reg> {
-        (1..64).filter(move |number| self.0 >> number & 1 == 1).map(Reg)
+        let rests = std::iter::successors(Some(self.0), |bits| Some(bits & bits.wrapping_sub(1)));
+        rests.take_while(|&bits| bits != 0).map(|bits| Reg(bits.trailing_zeros() as u8))
     }
 }
 

@@ -22,6 +22,7 @@ pub(super) fn mark(flow: &mut Flow, image: &Image, text: &Text) {
         let is_orphan = |index: usize| !reached[index] && !flow.instructions[index].is_padding();
         // `longjmp` and the unwinder return to a caller that is not theirs.
         let swaps_stack = |it: &Instruction| it.writes(Reg::SP) && it.stack_change().is_none();
+        function.swaps_stack = body.iter().any(swaps_stack);
         function.has_unknown_callers = body.iter().any(|it| is_taken(it) || swaps_stack(it))
             || span.into_iter().any(is_orphan);
         function.forges_link = body.windows(2).any(|pair| forges_link(&pair[0], &pair[1]));

@@ -93,6 +93,8 @@ pub struct Function {
     pub instructions: Range<usize>,
     /// Control may enter it, or return from it, in a way that no direct call or jump shows.
     pub has_unknown_callers: bool,
+    /// It sets `sp` from another register, so it may return to a caller that is not its own.
+    pub swaps_stack: bool,
     /// It computes a return address, so nothing is known of where it returns to.
     pub forges_link: bool,
     /// An exception may land in it.
@@ -189,6 +191,7 @@ impl Flow {
                 _ => self.functions.push(Function {
                     instructions: index..index + 1,
                     has_unknown_callers: false,
+                    swaps_stack: false,
                     forges_link: false,
                     has_landing_pads: text.catchers.contains(&instruction.address),
                 }),
