@@ -6,7 +6,7 @@ use frugal_emu::isa::{Class, Kind, Reg};
 use frugal_kernel::image::Image;
 
 use super::text::Text;
-use super::{Control, Flow, Instruction};
+use super::{Control, Flow, Function, Instruction};
 
 /// A function with more pairs of address halves than this may take any address.
 const MOST_PAIRS: usize = 1 << 20;
@@ -14,7 +14,8 @@ const MOST_PAIRS: usize = 1 << 20;
 pub(super) fn mark(flow: &mut Flow, image: &Image, text: &Text) {
     let taken = addresses(flow, image, text);
     let reached = reached(flow);
-    for function in &mut flow.functions {
+    let forgers: Vec<_> = flow.functions.iter().map(|it| forges_link(flow, it)).collect();
+    for (function, forges) in flow.functions.iter_mut().zip(forgers) {
         let span = function.instructions.clone();
         let body = &flow.instructions[span.clone()];
         let is_taken =
@@ -25,11 +26,35 @@ pub(super) fn mark(flow: &mut Flow, image: &Image, text: &Text) {
         function.swaps_stack = body.iter().any(swaps_stack);
         function.has_unknown_callers = body.iter().any(|it| is_taken(it) || swaps_stack(it))
             || span.into_iter().any(is_orphan);
-        function.forges_link = body.windows(2).any(|pair| forges_link(&pair[0], &pair[1]));
+        function.forges_link = forges;
     }
 }
 
-fn forges_link(it: &Instruction, next: &Instruction) -> bool {
+/// Whether a computed value leaves the function in `ra`. A compiler may use `ra` for any value
+/// between its save and its restore.
+fn forges_link(flow: &Flow, function: &Function) -> bool {
+    let (span, all) = (&function.instructions, &flow.instructions);
+    let mut todo: Vec<_> =
+        (span.start + 1..span.end).filter(|&at| computes_link(&all[at - 1], &all[at])).collect();
+    let mut seen = BTreeSet::new();
+    while let Some(index) = todo.pop() {
+        let it = &all[index];
+        let stays = matches!(
+            it.control,
+            Control::Next | Control::Branch(_) | Control::Jump(_) | Control::Table(_)
+        );
+        let replaces = it.writes(Reg::RA) && !it.operands.reads().contains(Reg::RA);
+        let calls = it.writes(Reg::RA) && it.insn.is_call();
+        if !span.contains(&index) || !(stays || calls) {
+            return true;
+        } else if !replaces && !calls && seen.insert(index) {
+            todo.extend(flow.successors(index));
+        }
+    }
+    false
+}
+
+fn computes_link(it: &Instruction, next: &Instruction) -> bool {
     let begins_call = it.insn.kind == Kind::Auipc && matches!(next.control, Control::Call(_));
     let is_copy = it.addend() == Some(0) || it.insn.kind.class() == Class::Load;
     it.writes(Reg::RA) && it.control == Control::Next && !begins_call && !is_copy
