@@ -20,7 +20,8 @@ pub enum Control {
     Branch(usize),
     /// There, which may be in another function.
     Jump(usize),
-    /// To one of these, by a table that is bounded and read-only.
+    /// To one of these, by a table that is bounded and read-only. A system call that no code
+    /// follows is an exit, and has none.
     Table(Vec<usize>),
     /// There, and back to the next.
     Call(usize),
@@ -179,6 +180,9 @@ impl Flow {
         };
         let has_next =
             self.instructions.get(index + 1).is_some_and(|next| next.address == it.end());
+        if !has_next && it.insn.kind == Kind::Ecall {
+            return Some(Control::Table(Vec::new()));
+        }
         (has_next || matches!(control, Control::Jump(_))).then_some(control)
     }
 
