@@ -22,6 +22,7 @@ mod memory;
 pub mod mmu;
 pub mod privileged;
 pub mod random;
+pub mod register_file;
 pub mod settings;
 pub mod sites;
 pub mod stacks;

@@ -9,7 +9,9 @@ use rustc_hash::FxHashMap;
 
 use crate::address::{Frame, PhysAddr, VirtAddr};
 use crate::counters::{Counter, CounterSet, CounterSpec, Counters, Hardware, MAX_COUNTERS};
+use crate::isa::Insn;
 use crate::privileged::Mode;
+use crate::register_file::RegisterAccesses;
 use crate::stacks::{Chain, Chains};
 
 /// Generated code can have any number of addresses. Beyond this many, they share one site.
@@ -109,6 +111,7 @@ pub struct Sites {
     ids: FxHashMap<(Place, Chain), SiteId>,
     /// By counter, over all sites, the discarding one included.
     totals: [u64; 256],
+    registers: RegisterAccesses,
     labels: FxHashMap<Frame, Location>,
     unlabelled: usize,
     pub(crate) counting: bool,
@@ -126,6 +129,7 @@ impl Sites {
             specs: Hardware::SPECS.to_vec(),
             sites: vec![Site::new(Place::Pseudo("discarded"), Chain::default())],
             totals: [0; 256],
+            registers: RegisterAccesses::NONE,
             mode: None,
             chain: Chain::default(),
             chains: Chains::default(),
@@ -159,6 +163,18 @@ impl Sites {
     pub fn total(&self, counter: impl Into<Counter>) -> u64 {
         let counter = counter.into();
         self.totals[usize::from(counter.0)] - self.sites[0].count(counter)
+    }
+
+    /// The registers that the instructions of all sites have used.
+    pub fn registers(&self) -> &RegisterAccesses {
+        &self.registers
+    }
+
+    pub(crate) fn retire(&mut self, site: SiteId, insn: &Insn, times: u64) {
+        self.get_mut(site).executed += times;
+        if site != SiteId::DISCARD {
+            self.registers.count(insn, times);
+        }
     }
 
     pub(crate) fn label(&mut self, frame: Frame, start: Option<Location>) {
@@ -252,6 +268,7 @@ impl Sites {
             *site = Site { encoding: site.encoding, ..Site::new(site.place, site.chain) };
         }
         self.totals.fill(0);
+        self.registers = RegisterAccesses::NONE;
         self.chains.calls.iter_mut().for_each(|call| call.times = 0);
     }
 }

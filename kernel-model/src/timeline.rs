@@ -5,6 +5,7 @@ use std::mem::{Discriminant, discriminant};
 
 use frugal_emu::Machine;
 use frugal_emu::cache::Side;
+use frugal_emu::isa::Registers;
 use frugal_emu::time::Cycles;
 use serde::{Deserialize, Serialize};
 
@@ -35,6 +36,8 @@ pub struct Timeline {
     pub tag_lookups: Columns,
     /// The tag bits that those compared, together.
     pub tag_bits: Columns,
+    /// Reads and writes together, by register.
+    pub register_accesses: Columns,
     /// The kernel's events, by kind.
     pub events: Columns,
     /// The first of the events that say what runs where.
@@ -65,6 +68,7 @@ struct Sample {
     counters: Vec<u64>,
     /// By side, the lookups and their bits.
     tags: [[u64; 2]; 2],
+    registers: [u64; 64],
     events: Vec<u64>,
 }
 
@@ -178,6 +182,7 @@ impl Recorder {
         }
         let sites = machine.sites();
         let counters = sites.counters().map(|(counter, _)| sites.total(counter)).collect();
+        let registers = sites.registers().totals();
         if self.samples.len() == MOST_STRETCHES {
             self.spacing = end.saturating_sub(start) / (MOST_STRETCHES as u64 / 2);
             let (mut last, least) = (start, self.spacing - self.spacing / 4);
@@ -196,7 +201,7 @@ impl Recorder {
         self.samples.pop_if(|last| end < last.end.saturating_add(SHORTEST / 2));
         if end > start {
             let (counted_cycles, events) = (interest.cycles(Cycles(end)).0, self.events.clone());
-            self.samples.push(Sample { end, counted_cycles, counters, tags, events });
+            self.samples.push(Sample { end, counted_cycles, counters, tags, registers, events });
         }
         self.due = end.saturating_add(self.spacing.max(SHORTEST));
     }
@@ -223,6 +228,7 @@ impl Recorder {
         };
         let (sides, sites) = (Side::ALL.map(Side::name), machine.sites());
         let kinds = self.kinds.iter().map(|(_, name)| name.as_str()).collect();
+        let registers: Vec<_> = Registers::ALL.iter().map(|reg| reg.to_string()).collect();
         let dated = |it: &Milestone| Milestone { cycle: it.cycle.max(start.0), ..it.clone() };
         Timeline {
             start: start.0,
@@ -233,6 +239,9 @@ impl Recorder {
             }),
             tag_lookups: columns(sides.into(), &|it, n| it.tags[n][0]),
             tag_bits: columns(sides.into(), &|it, n| it.tags[n][1]),
+            register_accesses: columns(registers.iter().map(String::as_str).collect(), &|it, n| {
+                it.registers[n + 1]
+            }),
             events: columns(kinds, &|it, n| it.events.get(n).copied().unwrap_or(0)),
             milestones: self.milestones.iter().map(dated).collect(),
             milestones_left_out: self.left_out,

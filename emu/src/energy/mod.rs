@@ -1,6 +1,7 @@
 //! Prices. The hardware only counts; energy is counts times a table, applied afterwards.
 
 mod grid;
+pub mod heat;
 mod pricer;
 mod table;
 

@@ -5,7 +5,7 @@ use crate::Machine;
 use crate::address::VirtAddr;
 use crate::cache::Side;
 use crate::counters::Hardware;
-use crate::isa::{Class, Kind};
+use crate::isa::{Class, Insn, Kind};
 use crate::memory::Memory;
 use crate::sites::SiteId;
 use crate::time::Cycles;
@@ -16,10 +16,11 @@ impl Machine {
     pub(super) fn count_retired(
         &mut self,
         site: SiteId,
-        class: Class,
+        insn: &Insn,
         times: u64,
         taken: u64,
     ) -> Cycles {
+        let class = insn.kind.class();
         let counter = match class {
             Class::Integer => Hardware::Integer,
             Class::Multiply => Hardware::Multiplies,
@@ -33,7 +34,7 @@ impl Machine {
         let (config, sites) = (&self.memory.config, &mut self.memory.sites);
         let extra = config.latency.extra(class) * times + config.latency.taken_branch * taken;
         let extra = extra * u64::from(config.models);
-        sites.get_mut(site).executed += times;
+        sites.retire(site, insn, times);
         sites.add(site, counter, times);
         sites.add(site, Hardware::Taken, taken);
         sites.add(site, Hardware::Stalls, extra.0);
@@ -76,9 +77,9 @@ impl Machine {
                 times += count;
             }
             if times > 0 && !matches!(kind, Kind::NextLine | Kind::NextBlock | Kind::Step) {
-                let detail = self.code.details[index];
+                let (detail, insn) = (self.code.details[index], op.insn);
                 let taken = if class == Class::Branch { count } else { 0 };
-                self.count_retired(detail.site, class, times, taken);
+                self.count_retired(detail.site, &insn, times, taken);
                 self.count_fetches(index, times);
                 if matches!(class, Class::Load | Class::Store) && self.config().models {
                     self.count_hits(detail, class, times - count, row);

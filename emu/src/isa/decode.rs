@@ -64,14 +64,14 @@ pub fn spell(bits: u32, xlen: Xlen) -> Option<String> {
     Some(format!("{} {}, {}{last}", encoding.name, name(7), name(15)))
 }
 
-pub(super) fn widen(bits: u32, xlen: Xlen) -> Option<u32> {
+fn widen(bits: u32, xlen: Xlen) -> Option<u32> {
     match length(bits) {
         4 => Some(bits),
         _ => expand(bits & 0xffff, xlen),
     }
 }
 
-pub(super) fn find(bits: u32) -> Option<&'static Encoding> {
+fn find(bits: u32) -> Option<&'static Encoding> {
     ENCODINGS.iter().find(|row| bits & row.mask == row.pattern)
 }
 

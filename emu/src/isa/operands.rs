@@ -5,9 +5,7 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 
 use serde::{Deserialize, Serialize};
 
-use super::decode::{find, widen};
-use super::encodings::Format;
-use super::{Kind, Reg, Xlen, decode};
+use super::{Insn, Kind, Reg, Xlen, decode};
 use crate::fpu::FloatOp;
 
 /// A set of registers: bits 1 to 31 for `x1` to `x31`, and 32 to 63 for `f0` to `f31`.
@@ -159,18 +157,25 @@ pub struct Operands {
 impl Operands {
     /// Those of the instruction with these bits. An illegal one has none.
     pub fn of(bits: u32, xlen: Xlen) -> Self {
-        use Format::*;
-        let (insn, format) = (decode(bits, xlen), widen(bits, xlen).and_then(find));
+        Self::decoded(&decode(bits, xlen))
+    }
+
+    #[rustfmt::skip]
+    pub(crate) fn decoded(insn: &Insn) -> Self {
+        use Kind::*;
         let op = FloatOp::from_bits(insn.imm as u32);
-        let (writes, sources) = match (insn.kind, format.map(|encoding| encoding.format)) {
-            (Kind::Illegal, _) => (false, 0),
-            (Kind::Csrrwi | Kind::Csrrsi | Kind::Csrrci, _) => (true, 0),
-            (_, None) => (true, op.sources()),
-            (_, Some(R | Scaled | Atomic)) => (true, 2),
-            (_, Some(I | Shift | ShiftWord | Unary | FloatLoad | Reserve | Csr)) => (true, 1),
-            (_, Some(U | J)) => (true, 0),
-            (_, Some(S | B | FloatStore)) => (false, 2),
-            (_, Some(Fence | Exact)) => (false, 0),
+        let (writes, sources) = match insn.kind {
+            Fence | FenceI | Ecall | Ebreak | Mark | Illegal | NextLine | NextBlock | Step => (false, 0),
+            Beq | Bne | Blt | Bge | Bltu | Bgeu | Sb | Sh | Sw | Sd => (false, 2),
+            Auipc | Jal | Csrrwi | Csrrsi | Csrrci | ReadCounter => (true, 0),
+            Jalr | Lb | Lh | Lw | Ld | Lbu | Lhu | Lwu | Flw | Lr | Csrrw | Csrrs | Csrrc
+            | Addi | Slti | Sltiu | Xori | Ori | Andi | Slli | Srli | Srai
+            | Addiw | Slliw | Srliw | Sraiw | SlliUw | Rori | Roriw
+            | Clz | Ctz | Cpop | Clzw | Ctzw | Cpopw | SextB | SextH | ZextH
+            | OrcB | OrcB32 | Rev8 | Rev8_32
+            | Bclri | Bexti | Binvi | Bseti | Bclri32 | Binvi32 | Bseti32 => (true, 1),
+            Float | FloatDivide => (true, op.sources()),
+            _ => (true, 2),
         };
         let named = |reg: Reg, used| Some(reg).filter(|&reg| used && Registers::ALL.contains(reg));
         let fields = [insn.rs1, insn.rs2, Reg::f(op.rs3().into())];
