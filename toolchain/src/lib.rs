@@ -10,6 +10,7 @@ pub mod hot_spots;
 pub mod liveness;
 pub mod partitioned_cache;
 mod reach;
+pub mod rewriting;
 pub mod sharing;
 pub mod static_tags;
 pub mod switch_points;
