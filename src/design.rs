@@ -26,8 +26,8 @@ pub(crate) const MACHINES: &[(&str, &str)] = &[
 ];
 
 /// The settings that every machine has.
-pub(crate) const BASE_SETTINGS: [&[Setting]; 2] =
-    [frugal_emu::config::SETTINGS, frugal_kernel::SETTINGS];
+pub(crate) const BASE_SETTINGS: [&[Setting]; 3] =
+    [frugal_emu::config::SETTINGS, frugal_kernel::SETTINGS, frugal_emu::energy::heat::SETTINGS];
 
 /// The settings of the bus that a mechanism can change.
 const BUS_KEYS: [&str; 4] = ["interconnect", "coherence", "tree.broadcast", "bus.snoop_fetches"];

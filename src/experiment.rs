@@ -194,6 +194,11 @@ impl<'a> Session<'a> {
         })
     }
 
+    /// Later passes run this in place of the first program.
+    pub fn replace_program(&mut self, source: frugal_kernel::Source) {
+        self.programs[0].source = source;
+    }
+
     pub fn prices(&self) -> &PriceTable {
         &self.prices
     }

@@ -28,6 +28,7 @@ mod program;
 mod recording;
 mod report;
 mod result;
+mod rewriting;
 mod sweep;
 mod text_file;
 

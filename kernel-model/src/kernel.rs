@@ -113,6 +113,7 @@ pub struct Kernel {
     pub(crate) findings: Vec<Finding>,
     pub(crate) violations: u64,
     pub(crate) warnings: Vec<String>,
+    pub(crate) transcript: Option<Box<dyn Write>>,
 }
 
 impl Kernel {
@@ -166,6 +167,7 @@ impl Kernel {
             findings: Vec::new(),
             violations: 0,
             warnings: Vec::new(),
+            transcript: None,
         })
     }
 
@@ -212,6 +214,11 @@ impl Kernel {
     /// Chooses what is counted.
     pub fn set_interest(&mut self, interest: Interest) {
         self.interest = RegionOfInterest::new(interest, &mut self.chip.machine);
+    }
+
+    /// Copies to `sink` all that the guest writes to streams, files, pipes and sockets.
+    pub fn set_transcript(&mut self, sink: Box<dyn Write>) {
+        self.transcript = Some(sink);
     }
 
     /// Writes events, register writes and system calls to `sink`, as JSON Lines.

@@ -101,6 +101,8 @@ pub(super) enum Command {
         #[command(flatten)]
         job: JobOptions,
     },
+    /// Reassign a program's registers to cool the register file, and write a new ELF file
+    Rewrite(super::rewrite::RewriteOptions),
     /// Show source and disassembly, with counts and energy beside each line
     #[command(after_help = examples(&["annotate result.json --function main", "annotate result.json --flat --sort tags"]))]
     Annotate {

@@ -5,6 +5,7 @@ mod boot;
 mod exports;
 mod interruption;
 mod progress;
+mod rewrite;
 mod saved;
 mod suspicions;
 mod sweep;
@@ -98,6 +99,7 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
             check_policy(&file, &design, sequences, save, replay.as_deref())
         }
         Command::Boot(options) => options.boot(interruption),
+        Command::Rewrite(options) => options.execute(interruption),
         Command::Sweep(options) => options.execute(interruption),
         Command::Plan { output, with, job } => plan(&output, &with, &job, interruption),
         Command::Annotate { result, function, sort, flat, top, choice } => {

@@ -19,6 +19,7 @@ use frugal_kernel::plan::Plan;
 
 use crate::experiment::Counting;
 use crate::pricing::{Parts, Tariff, energy_table, leaked};
+use crate::result::registers::RegisterFile;
 use crate::result::{
     FORMAT, LEAKAGE, ObjectRecord, PolicyRecord, ProgramRecord, Row, Table, by_mode,
 };
@@ -96,6 +97,8 @@ impl Recording<'_> {
             site.energy_pj = energy_table(self.tariff.apply(&counts), false);
         }
         let stacks = self.config.stacks.then(|| stacks::stacks(&names, counted, &sites, &groups));
+        let registers =
+            RegisterFile::both(counted.registers(), &self.outcome.timeline, self.settings);
         let chains_overflowed = counted.chains.overflowed;
 
         let (mut energy, mut leakage) = (self.tariff.apply(&totals), Parts::default());
@@ -204,6 +207,7 @@ impl Recording<'_> {
             point: Vec::new(),
             boot: None,
             modes: by_mode(&sites),
+            registers: registers.into(),
             timeline: outcome.timeline.clone(),
             stacks,
             sites,

@@ -5,6 +5,7 @@ pub(crate) mod catalogue;
 pub(crate) mod comparison;
 pub(crate) mod machine_file;
 pub(crate) mod page;
+pub(crate) mod rewriting;
 mod snoops;
 mod source;
 pub(crate) mod summary;

@@ -3,6 +3,7 @@
 //! A field that is added later must have a default, so that older results still open.
 
 mod collection;
+pub(crate) mod registers;
 pub(crate) mod stacks;
 pub(crate) mod timeline;
 
@@ -18,6 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::policy::MaskChange;
 pub(crate) use collection::{Collection, Failure, Point};
+use registers::RegisterFile;
 use stacks::Stacks;
 use timeline::Timeline;
 
@@ -271,6 +273,8 @@ pub struct RunResult {
     pub(crate) boot: Option<BootRecord>,
     #[serde(default, skip_serializing_if = "Table::is_empty")]
     pub(crate) modes: Table<ModeRecord>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) registers: Vec<RegisterFile>,
     #[serde(default)]
     pub(crate) timeline: Timeline,
     #[serde(default)]

@@ -7,12 +7,13 @@ use std::process::{Command, Stdio};
 use crate::common::{Folder, Measured, Run, Target, build_text, measure};
 
 const FRUGAL: &str = env!("CARGO_BIN_EXE_frugal");
-const COMMANDS: [&str; 12] = [
+const COMMANDS: [&str; 13] = [
     "boot",
     "demo",
     "run",
     "compare",
     "plan",
+    "rewrite",
     "annotate",
     "report",
     "check-policy",

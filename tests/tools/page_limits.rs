@@ -84,7 +84,7 @@ fn hostile_text_stays_text_and_damaged_numbers_break_nothing() {
         open_report(&mut browser, &folder, &json!({"format": 1, "results": [sound, damaged]}));
         unfold_everything(&mut browser);
         browser.shows("#violation-table", &[&format!("{whole:#x}")]);
-        assert_eq!(browser.count("section"), 9);
+        assert_eq!(browser.count("section"), 10);
     }
 }
 

@@ -127,6 +127,9 @@ impl Buffers {
         });
         self.held = held;
         bytes.truncate(count?);
+        if let Some(sink) = &mut call.kernel.transcript {
+            sink.write_all(&bytes).map_err(|_| EIO)?;
+        }
         Ok(bytes)
     }
 

@@ -54,6 +54,7 @@ pub(super) fn of(result: &RunResult, most_milestones: usize) -> Value {
         "snoops_by_core": result.snoops_by_core,
         "seeks_contention": result.seeks_contention(),
         "contended_lines": result.contended_lines.iter().map(contended).collect::<Vec<_>>(),
+        "registers": result.registers.iter().take(2).collect::<Vec<_>>(),
         "timeline": timeline(result, most_milestones.min(LONGEST_LIST)),
     });
     let mut left_out = Vec::new();

@@ -16,7 +16,11 @@ use super::printable;
 use super::table::shortened;
 use crate::result::Collection;
 
-const STYLE: &str = concat!(include_str!("assets/layout.css"), include_str!("assets/tables.css"));
+const STYLE: &str = concat!(
+    include_str!("assets/layout.css"),
+    include_str!("assets/tables.css"),
+    include_str!("assets/registers.css")
+);
 const SCRIPT: &str = concat!(
     "'use strict';\n",
     include_str!("assets/dom.js"),
@@ -30,6 +34,7 @@ const SCRIPT: &str = concat!(
     include_str!("assets/changes.js"),
     include_str!("assets/code.js"),
     include_str!("assets/timeline.js"),
+    include_str!("assets/registers.js"),
     include_str!("assets/findings.js"),
     include_str!("assets/provenance.js"),
     include_str!("assets/main.js"),

@@ -11,6 +11,7 @@ const SECTIONS = [
   ['functions', 'Functions', ['run', 'measure'], functionsSection],
   ['code', 'Code', ['run', 'measure', 'place'], codeSection],
   ['timeline', 'Timeline', ['run', 'measure'], timelineSection],
+  ['registers', 'Registers', ['run'], registersSection],
   ['sharing', 'Sharing', ['run'], sharingSection],
   ['violations', 'Violations', ['run'], violationsSection],
   ['provenance', 'Provenance', ['run', 'reference'], provenanceSection],

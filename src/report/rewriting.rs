@@ -1,0 +1,64 @@
+//! What `frugal rewrite` has done.
+
+use frugal_toolchain::Symbols;
+use frugal_toolchain::rewriting::FileChange;
+
+use super::printable;
+use super::units::count;
+use crate::result::registers::RegisterFile;
+use crate::rewriting::Rewritten;
+
+fn celsius(temperature: Option<f64>) -> String {
+    temperature.map_or("runaway".to_owned(), |it| format!("{it:.2}"))
+}
+
+fn file(before: &RegisterFile, after: &RegisterFile, change: &FileChange) -> String {
+    let (partitions, total) = (before.weights.len(), before.weights.iter().sum::<u64>());
+    let line = |name: &str, show: &dyn Fn(&RegisterFile) -> String| {
+        format!("  {name:<34}{:>9}{:>9}", show(before), show(after))
+    };
+    let share = |part: u64| format!("{:.1}%", 100.0 * part as f64 / total as f64);
+    let title = format!("{} registers, {partitions} partitions", before.file);
+    let imbalance = line("imbalance", &|it| format!("{:.3}", it.imbalance));
+    let lines = [
+        format!("{title:<36}{:>9}{:>9}{:>9}", "before", "after", "bound"),
+        format!("{imbalance}{:>9.3}", change.bound(partitions)),
+        line("imbalance in the worst window", &|it| format!("{:.3}", it.worst_window.imbalance)),
+        line("steady peak, C", &|it| celsius(it.steady_peak_c())),
+        line("steady peak of that window, C", &|it| celsius(it.worst_window.steady_peak_c)),
+        line("transient peak, C", &|it| celsius(it.transient_peak_c)),
+        format!(
+            "  {} accesses: {} pinned, {} confined to registers 8 to 15, {} free",
+            count(total),
+            share(change.pinned.iter().sum()),
+            share(change.confined),
+            share(change.free),
+        ),
+    ];
+    lines.join("\n") + "\n\n"
+}
+
+pub(crate) fn rewriting(rewritten: &Rewritten) -> String {
+    let Rewritten { original, rewriting, before, after, .. } = rewritten;
+    let used = (0..2).filter(|&it| before[it].weights.iter().any(|&weight| weight > 0));
+    let mut text: String =
+        used.map(|it| file(&before[it], &after[it], &rewriting.files[it])).collect();
+    let moves = rewriting.moves;
+    text += &format!(
+        "Temperatures rest on the assumed heat.* settings.\n\
+         Registers renamed: {}. Live ranges moved: {}, exchanged: {}.\n\
+         Verified: the same definitions reach every use, and a second run did the same.\n\
+         Functions that ran and were left alone: {}\n",
+        count(moves.renamings),
+        count(moves.migrations),
+        count(moves.exchanges),
+        count(rewriting.left_alone.len() as u64),
+    );
+    let symbols = Symbols::new(&original.bytes);
+    for it in &rewriting.left_alone {
+        let name = symbols.function(it.address);
+        let name = name.map_or(format!("{:#x}", it.address), |name| printable(&name.to_string()));
+        text += &format!("  {name}, {} accesses: {}\n", count(it.accesses), it.reason);
+    }
+    text
+}

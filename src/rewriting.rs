@@ -1,0 +1,179 @@
+//! Rewrites a program to cool the register file: a profile, the new names, and two checks.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io::{self, Read, Write};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use frugal_emu::settings::Settings;
+use frugal_emu::sites::{Location, Place};
+use frugal_kernel::Source;
+use frugal_kernel::image::Image;
+use frugal_kernel::outcome::{Ending, Outcome};
+use frugal_toolchain::rewriting::{Rewriting, verify};
+use sha2::{Digest, Sha256};
+
+use crate::experiment::Session;
+use crate::output_file::OutputFile;
+use crate::report::printable;
+use crate::result::registers::{RegisterFile, partitions};
+use crate::{Design, Error, Experiment};
+
+/// A rewritten program that has passed both checks.
+pub(crate) struct Rewritten {
+    pub original: Arc<Image>,
+    pub rewriting: Rewriting,
+    /// Both are measured.
+    pub before: [RegisterFile; 2],
+    pub after: [RegisterFile; 2],
+    pub warnings: Vec<String>,
+}
+
+/// The hash of all that a guest has written.
+#[derive(Clone, Default)]
+struct Transcript(Rc<RefCell<Sha256>>);
+
+impl Write for Transcript {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.borrow_mut().update(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// A run that left no trace.
+struct Pass {
+    outcome: Outcome,
+    written: Vec<u8>,
+    /// How often each instruction ran and each counter counted there.
+    sites: BTreeMap<Place, Vec<u64>>,
+    accesses: [u64; 64],
+    files: [RegisterFile; 2],
+}
+
+impl Pass {
+    fn of(
+        session: &mut Session,
+        settings: &Settings,
+        name: &str,
+        bytes: &[u8],
+    ) -> Result<Self, Error> {
+        session.replace_program(Source::Bytes(name.to_owned(), bytes.into()));
+        let (mut kernel, transcript) =
+            (session.kernel(settings, session.extra_pass())?, Transcript::default());
+        kernel.set_interest(session.interest());
+        kernel.set_transcript(Box::new(transcript.clone()));
+        let outcome = session.run_kernel(&mut kernel)?;
+        session.check_interruption()?;
+        let counted = kernel.machine().sites();
+        let sites = counted.iter().map(|site| {
+            let counts = counted.counters().map(|(counter, _)| site.count(counter));
+            (site.place, [site.executed].into_iter().chain(counts).collect())
+        });
+        Ok(Self {
+            written: transcript.0.take().finalize().to_vec(),
+            sites: sites.collect(),
+            accesses: counted.registers().totals(),
+            files: RegisterFile::both(counted.registers(), &outcome.timeline, settings),
+            outcome,
+        })
+    }
+
+    /// By address in `image`.
+    fn executed(&self, image: &Image) -> BTreeMap<u64, u64> {
+        let is_it =
+            |it: &Option<Arc<Image>>| it.as_ref().is_some_and(|it| it.sha256 == image.sha256);
+        let own = self.outcome.images.iter().position(is_it).map(|number| number as u32);
+        let site = |(place, counts): (&Place, &Vec<u64>)| match *place {
+            Place::Code(Location { object, address }) if object == own && own.is_some() => {
+                Some((address, counts[0])).filter(|_| counts[0] > 0)
+            }
+            _ => None,
+        };
+        self.sites.iter().filter_map(site).collect()
+    }
+
+    /// Why it is no profile, if it is none.
+    fn flaw(&self) -> Option<String> {
+        match self.outcome.exits.iter().find_map(|exit| exit.crash.as_ref()) {
+            Some(crash) => Some(format!("was killed by {}", crash.signal)),
+            None => matches!(self.outcome.ending, Ending::Deadlock(_)).then(|| "deadlocked".into()),
+        }
+    }
+
+    fn status(&self) -> Option<u8> {
+        self.outcome.exits.first()?.status
+    }
+
+    /// The first way in which the rewritten program's pass is not as it should be.
+    fn difference(&self, new: &Self, rewriting: &Rewriting) -> Option<&'static str> {
+        let predicted = rewriting.files.iter().flat_map(|file| file.predicted);
+        let checks = [
+            (self.status() == new.status(), "ends in another way"),
+            (self.written == new.written, "writes other output"),
+            (self.sites == new.sites, "runs other instructions, or meets other events"),
+            (self.outcome.cycles == new.outcome.cycles, "takes another time"),
+            (predicted.eq(new.accesses), "does not use its registers as predicted"),
+        ];
+        checks.into_iter().find(|(holds, _)| !holds).map(|(_, what)| what)
+    }
+}
+
+impl Rewritten {
+    /// Runs the experiment's one program twice, and leaves no trace.
+    pub fn new(
+        experiment: &Experiment,
+        design: &Design,
+        output: &OutputFile,
+    ) -> Result<Self, Error> {
+        let ([program], true) = (&experiment.programs[..], design.mechanisms.is_empty()) else {
+            return Err(Error::new("rewrite takes one program, and a machine with no mechanisms"));
+        };
+        let settings = design.clone().set("models", "true")?.set("stacks", "false")?.settings()?;
+        let mut session = Session::new(experiment)?;
+        let kernel = session.kernel(&settings, session.extra_pass())?;
+        let original = kernel.programs().next().cloned();
+        let original = original.ok_or(Error::new("there is no program to rewrite"))?;
+        drop(kernel);
+        if let Source::File(path) = program.for_kernel(experiment.access.sysroot.as_deref())?.source
+        {
+            let mut start = [0; 2];
+            let read = std::fs::File::open(&path).and_then(|mut it| it.read_exact(&mut start));
+            if output.replaces(&path) {
+                return Err(Error::in_file(&path, "the output would replace the program itself"));
+            } else if read.is_ok() && start == *b"#!" {
+                return Err(Error::in_file(&path, "a script cannot be rewritten"));
+            }
+        }
+        let name = original.name.as_str();
+        let refuse =
+            |why: String| Error::new(format!("nothing was written: {} {why}", printable(name)));
+        let old = Pass::of(&mut session, &settings, name, &original.bytes)?;
+        if let Some(flaw) = old.flaw() {
+            return Err(refuse(format!("{flaw}; `frugal run` says more")));
+        }
+        let executed = old.executed(&original);
+        if executed.is_empty() {
+            return Err(refuse("ran none of its own code while counting was on".to_owned()));
+        }
+        let rewriting = Rewriting::new(&original, &executed, &old.accesses, partitions(&settings))
+            .map_err(|why| refuse(format!("cannot be analysed: {why}")))?;
+        verify(&original, &rewriting.bytes)
+            .map_err(|why| refuse(format!("failed verification: {why}")))?;
+        let new = Pass::of(&mut session, &settings, name, &rewriting.bytes)?;
+        if let Some(what) = old.difference(&new, &rewriting) {
+            return Err(refuse(format!("failed verification: once rewritten, it {what}")));
+        }
+        let mut warnings = old.outcome.warnings.clone();
+        warnings.extend(match old.status() {
+            Some(0) => None,
+            Some(status) => Some(format!("the profiled program exited with status {status}")),
+            None => Some("the profile stops at the limit on instructions".to_owned()),
+        });
+        Ok(Self { original, rewriting, before: old.files, after: new.files, warnings })
+    }
+}
