@@ -158,7 +158,9 @@ impl Rewritten {
         }
         let executed = old.executed(&original);
         if executed.is_empty() {
-            return Err(refuse("ran none of its own code while counting was on".to_owned()));
+            return Err(refuse(
+                "ran none of its own code while counted; `frugal run` says more".into(),
+            ));
         }
         let rewriting = Rewriting::new(&original, &executed, &old.accesses, partitions(&settings))
             .map_err(|why| refuse(format!("cannot be analysed: {why}")))?;
@@ -174,6 +176,11 @@ impl Rewritten {
             Some(status) => Some(format!("the profiled program exited with status {status}")),
             None => Some("the profile stops at the limit on instructions".to_owned()),
         });
+        if rewriting.elsewhere > old.accesses.iter().sum::<u64>() / 2 {
+            let advice =
+                "most accesses are in other files, which stay as they are; link statically";
+            warnings.push(advice.to_owned());
+        }
         Ok(Self { original, rewriting, before: old.files, after: new.files, warnings })
     }
 }

@@ -1,7 +1,7 @@
 //! What `frugal rewrite` has done.
 
 use frugal_toolchain::Symbols;
-use frugal_toolchain::rewriting::FileChange;
+use frugal_toolchain::rewriting::{FileChange, LINKAGE};
 
 use super::printable;
 use super::units::count;
@@ -55,10 +55,16 @@ pub(crate) fn rewriting(rewritten: &Rewritten) -> String {
         count(rewriting.left_alone.len() as u64),
     );
     let symbols = Symbols::new(&original.bytes);
-    for it in &rewriting.left_alone {
+    let (stubs, others): (Vec<_>, Vec<_>) =
+        rewriting.left_alone.iter().partition(|it| it.reason == LINKAGE);
+    for it in others {
         let name = symbols.function(it.address);
         let name = name.map_or(format!("{:#x}", it.address), |name| printable(&name.to_string()));
         text += &format!("  {name}, {} accesses: {}\n", count(it.accesses), it.reason);
+    }
+    if !stubs.is_empty() {
+        let accesses = count(stubs.iter().map(|it| it.accesses).sum());
+        text += &format!("  linkage stubs, {accesses} accesses: {} of them\n", stubs.len());
     }
     text
 }

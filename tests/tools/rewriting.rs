@@ -102,6 +102,20 @@ fn a_static_glibc_program_does_the_same_on_other_inputs() {
 }
 
 #[test]
+fn shared_libraries_stay_as_they_are() {
+    let (folder, program) =
+        (Folder::new(), build_text("words.c", WORDS, Target::GlibcDynamic, &[]));
+    folder
+        .frugal("rewrite -o new", &program, "50 1 %f")
+        .succeeded()
+        .said(&["link statically", "linkage stubs"]);
+    let [old, new] = [program, folder.path("new")].map(|it| {
+        Run::of(folder.oracle(Target::GlibcDynamic, &it).args(["90", "2", "%g"]), b"").succeeded()
+    });
+    assert_eq!(old.stdout, new.stdout);
+}
+
+#[test]
 fn exceptions_still_find_their_handlers() {
     let program = build_text("throwing.cpp", THROWING, Target::Glibc, &[]);
     rewrite("", &program, Target::Glibc, &["100", "3000"]).said(&["exceptions land in it"]);
@@ -158,6 +172,8 @@ fn what_cannot_be_rewritten_is_refused() {
     let crashing =
         build_text("crash.s", ".globl _start\n_start: ld a0, (zero)\n", Target::Bare64, &[]);
     folder.frugal("rewrite -o new", "./script", "").refused(&["a script"]);
+    folder.write("embedded", [&bytes[..48], &[bytes[48] | 8], &bytes[49..]].concat());
+    folder.frugal("rewrite -o new", "./embedded", "1").refused(&["16 registers"]);
     folder.frugal("rewrite -o new", "./text", "").refused(&["not an ELF"]);
     folder.frugal("rewrite -o new", crashing, "").refused(&["SIGSEGV"]);
     folder.frugal("rewrite -o new --machine low-power", "fir", "").refused(&["no mechanisms"]);

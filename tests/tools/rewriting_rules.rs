@@ -171,6 +171,18 @@ fn a_callee_saved_register_is_taken_only_while_it_is_saved() {
 }
 
 #[test]
+fn a_value_in_ra_is_an_obstacle_only_if_it_is_returned_to() {
+    let left_alone = |code: &str| {
+        let (image, sum) = summing("", code);
+        rewrite(&image, sum, u64::MAX).unwrap().left_alone.len()
+    };
+    assert_eq!(left_alone("sd ra, -8(sp); xor ra, a0, a1; add a0, a0, ra; ld ra, -8(sp); ret"), 0);
+    assert_eq!(left_alone("xor ra, a0, a1; beqz a0, 1f; ld ra, -8(sp); 1: ret"), 1);
+    assert_eq!(left_alone("addi ra, ra, 4; ret"), 1);
+    assert_eq!(left_alone("li a7, 93; ecall"), 0, "an exit may end the code");
+}
+
+#[test]
 fn a_damaged_file_is_refused_or_rewritten_soundly() {
     let bytes = std::fs::read(repository("guest/elf/fir.rv32")).unwrap();
     let mut rewritten = 0;

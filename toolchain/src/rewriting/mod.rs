@@ -17,6 +17,7 @@ use crate::flow::Flow;
 use crate::liveness::Liveness;
 use balance::{Assignment, Moves, weights};
 use fields::COMPRESSED_SET;
+pub use obstacles::LINKAGE;
 use obstacles::Obstacles;
 pub use verification::verify;
 use webs::Webs;
@@ -66,6 +67,8 @@ pub struct Rewriting {
     pub files: [FileChange; 2],
     /// How the names changed.
     pub moves: Moves,
+    /// The accesses of code in other files, such as shared libraries. They count as pinned.
+    pub elsewhere: u64,
     /// From the busiest down.
     pub left_alone: Vec<LeftAlone>,
 }
@@ -79,6 +82,9 @@ impl Rewriting {
         accesses: &[u64; 64],
         partitions: usize,
     ) -> Result<Self, &'static str> {
+        if obstacles::has_sixteen_registers(image) {
+            return Err("it is built for the E base, which has only 16 registers");
+        }
         let flow = Flow::new(image)?;
         let (liveness, obstacles) = (Liveness::new(&flow), Obstacles::new(&flow, image));
         let (mut times, mut loads) = (vec![0; flow.instructions.len()], BTreeMap::new());
@@ -103,6 +109,7 @@ impl Rewriting {
             bytes: image.bytes.to_vec(),
             files: [0, 1].map(file),
             moves: Moves::default(),
+            elsewhere: accesses.iter().sum::<u64>() - known.iter().sum::<u64>(),
             left_alone: Vec::new(),
         };
         let mut loads: Vec<_> = loads.into_iter().collect();

@@ -1,13 +1,21 @@
 //! Finds the functions whose registers must stay as they are.
 
-use frugal_emu::isa::{Class, Kind, Reg};
+use frugal_emu::isa::{Class, Kind, Reg, Xlen};
 use frugal_kernel::image::Image;
 use object::Object;
 
 use crate::flow::{Control, Flow, Instruction};
 
+/// The reason for an entry of the procedure linkage table.
+pub const LINKAGE: &str = "it is a linkage stub";
 /// Webs take about 1 KB for an instruction.
 const LARGEST_FUNCTION: usize = 1 << 15;
+
+/// By the flag `EF_RISCV_RVE` of its header.
+pub(super) fn has_sixteen_registers(image: &Image) -> bool {
+    let flags = if image.xlen == Xlen::Rv32 { 36 } else { 48 };
+    image.bytes.get(flags).is_some_and(|flags| flags & 8 != 0)
+}
 
 pub(super) struct Obstacles<'a> {
     flow: &'a Flow,
@@ -72,7 +80,7 @@ impl<'a> Obstacles<'a> {
             _ => false,
         };
         let obstacles = [
-            (body.iter().any(links_oddly), "it is a linkage stub"),
+            (body.iter().any(links_oddly), LINKAGE),
             (own.forges_link || body.iter().any(is_open), "not all its jumps can be followed"),
             (own.has_landing_pads, "exceptions land in it"),
             (body.iter().any(calls_capturer), "it makes a call like setjmp"),
