@@ -8,7 +8,7 @@ from measuring import FRUGAL, MADE, ROOT, prepare, publish
 
 PAGE = "papers.md"
 # PD/AV before and after, and the fall in peak temperature, with 4 and then 8 partitions.
-PUBLISHED = {
+PUBLISHED: dict[str, list[tuple[float, float, float]]] = {
     "adpcm": [(1.78, 0.01482, 3.3), (1.87, 0.010, 4)],
     "sha256": [(2.07, 0.0004, 4.5), (2.21, 0.004, 5.4)],
     "dct": [(2.59, 0.00086, 4.4), (2.7, 0.06, 5.1)],
@@ -43,7 +43,9 @@ def heat() -> None:
                 *ratios, saved = rewritten(folder / f"{name}.rv32", partitions)
                 cells = [*(f"{ratio:.2f}" for ratio in ratios), f"{saved:.2f}"]
                 if name in PUBLISHED:
-                    for at, figure in zip([0, 1, 3], PUBLISHED[name][place], strict=True):
+                    for at, figure in zip(
+                        [0, 1, 3], PUBLISHED[name][place], strict=True
+                    ):
                         cells[at] += f" ({figure:g})"
                 rows.append([f"{name}, {build}", *cells])
         first = f"{partitions} partitions"
