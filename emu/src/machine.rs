@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::counters::{Counter, CounterSet, Counters, Hardware};
 use crate::debugging::Debugging;
 use crate::interpreter::{Code, Observation, Observe, Reservation, Trap, View, ViewId};
-use crate::isa::{Decoder, Hart, Registers};
+use crate::isa::{Decoder, Hart};
 use crate::memory::{Asker, Memory};
 use crate::mmu::{Pte, Satp};
 use crate::privileged::Csrs;
@@ -68,8 +68,6 @@ pub struct Machine {
     pub(crate) debugging: Debugging,
     /// By object. It is empty unless dead registers are poisoned everywhere.
     pub(crate) live_sets: FxHashMap<u32, LiveSets>,
-    /// What instructions read and write, by their bits.
-    pub(crate) operands: FxHashMap<u32, (Registers, Registers)>,
     /// The devices of a machine that runs its own kernel.
     pub(crate) board: Option<Box<Board>>,
     restarts: u64,
@@ -98,7 +96,6 @@ impl Machine {
             observations: Vec::new(),
             debugging: Debugging::default(),
             live_sets: FxHashMap::default(),
-            operands: FxHashMap::default(),
             board: None,
             restarts: 0,
             paused: None,

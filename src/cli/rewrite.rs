@@ -35,6 +35,7 @@ impl RewriteOptions {
         let mut experiment = interruption.watch(self.job.experiment()?)?;
         let rewritten =
             Progress::during(&mut experiment, false, |it| Rewritten::new(it, &design, &file))?;
+        file.spare(&self.job.inputs(&experiment, &[], &[]))?;
         for warning in &rewritten.warnings {
             say(&format!("frugal: warning: {}\n", printable(warning)));
         }

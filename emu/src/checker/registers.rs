@@ -10,8 +10,6 @@ use crate::memory::Asker;
 use crate::random::Random;
 use crate::sites::{Location, Place};
 
-const MOST_REMEMBERED: usize = 1 << 16;
-
 /// For each instruction of an ELF file, by its address: its bits, and what is live before it.
 pub type LiveSets = FxHashMap<u64, (u32, Registers)>;
 
@@ -66,14 +64,8 @@ impl Machine {
             hart.poison(dead, config.seed);
             hart.lose(dead, u64::MAX);
         }
-        if self.operands.len() > MOST_REMEMBERED {
-            self.operands.clear();
-        }
-        let (reads, writes) = *self.operands.entry(bits).or_insert_with(|| {
-            let operands = Operands::of(bits, config.xlen);
-            (operands.reads(), operands.writes())
-        });
-        let (read, lost) = (reads & hart.lost.registers, &mut hart.lost);
+        let operands = Operands::decoded(insn);
+        let (read, lost) = (operands.reads() & hart.lost.registers, &mut hart.lost);
         lost.watch = lost.watch.saturating_sub(1);
         lost.registers = match insn.kind {
             _ if lost.watch == 0 => Registers::NONE,
@@ -83,7 +75,7 @@ impl Machine {
             _ if insn.is_return() => {
                 lost.registers - read - (Registers::ARGUMENTS - Registers::RESULTS)
             }
-            _ => lost.registers - read - writes,
+            _ => lost.registers - read - operands.writes(),
         };
         if !read.is_empty() {
             let detail = format!(
