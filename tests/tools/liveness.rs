@@ -126,6 +126,23 @@ fn what_cannot_be_known_is_all_live() {
 }
 
 #[test]
+fn a_function_is_found_however_its_address_is_kept() {
+    let program = |data: &str| {
+        format!("lla t0, table; call f; li a0, 0; {EXIT}; f: ret; .data; .balign 4; table: {data}")
+    };
+    assert_eq!(names(&program(".word 0"), "f"), "ra");
+    for data in [".byte 0; .4byte f", ".word _start - table, f - table", ".word 1, f - ."] {
+        assert!(names(&program(data), "f").contains("s1 a0"), "{data}");
+    }
+}
+
+#[test]
+fn a_jump_after_an_epilogue_may_stay_in_its_function() {
+    let text = format!("addi sp, sp, -16; addi sp, sp, 16; jump: jr a0; mv a0, t4; {EXIT}");
+    assert!(names(&text, "jump").contains("t4"));
+}
+
+#[test]
 fn a_compilers_switch_is_resolved_to_its_cases() {
     let cases: String =
         (0..9).map(|n| format!("case {n}: total += {n} * total; sink = {n}; break;")).collect();

@@ -98,7 +98,7 @@ impl<'a> Liveness<'a> {
         self.at_return[function] | Registers::FIXED
     }
 
-    /// What the unwinder reads on its way from a call to a landing pad.
+    /// What the unwinder reads on its way to a landing pad, from a call or from a fault.
     fn unwound(&self, index: usize) -> Registers {
         let function = &self.flow.functions[self.flow.instructions[index].function];
         if function.has_landing_pads { Registers::CALLEE_SAVED } else { Registers::NONE }
@@ -112,10 +112,10 @@ impl<'a> Liveness<'a> {
         let onward = successors.fold(Summary::NEVER, Summary::or);
         let unwound = Summary::reading(self.unwound(index));
         let function = &self.flow.functions[it.function];
-        Summary::of(it).then(match it.control {
+        unwound.then(Summary::of(it)).then(match it.control {
             _ if function.forges_link => Summary::reading(Registers::ALL),
             Control::Next | Control::Branch(_) | Control::Jump(_) | Control::Table(_) => onward,
-            Control::Call(callee) => unwound.then(self.summaries[callee]).then(onward),
+            Control::Call(callee) => self.summaries[callee].then(onward),
             Control::IndirectCall => by_convention.then(onward),
             Control::TailCall | Control::TailCallOrGoto => by_convention.or(onward),
             // Those who call `longjmp` must provide for where it goes.

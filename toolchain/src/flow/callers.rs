@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use frugal_emu::isa::{Class, Kind, Reg};
 use frugal_kernel::image::Image;
 
+use super::jump_tables::LARGEST_TABLE;
 use super::text::Text;
 use super::{Control, Flow, Function, Instruction};
 
@@ -84,19 +85,37 @@ fn reached(flow: &Flow) -> Vec<bool> {
     reached
 }
 
-/// The low 32 bits of whatever could be an address: each word of data, which covers relocations
-/// and exported symbols, and each sum of a high and a low half in one function. `None` is all.
+/// The low 32 bits of whatever could be an address of code. `None` is all.
+///
+/// That is each word of data, which covers relocations and exported symbols, and each sum of a
+/// high and a low half in one function. For an entry it may also be a word that is not aligned, or
+/// one that counts from itself or from the start of its table.
 fn addresses(flow: &Flow, image: &Image, text: &Text) -> Option<BTreeSet<u32>> {
-    let is_code = |&word: &u32| {
-        let base = flow.instructions.first().map_or(0, |first| first.address);
-        flow.find(base.wrapping_add(word.wrapping_sub(base as u32).into())).is_some()
+    let base = flow.instructions.first().map_or(0, |first| first.address);
+    let widen =
+        |word: u32| base.wrapping_add_signed((word.wrapping_sub(base as u32) as i32).into());
+    let is_code = |&word: &u32| flow.find(widen(word)).is_some();
+    let is_entry = |&word: &u32| text.entries.contains(&widen(word));
+    let number = |bytes: &[u8]| bytes.first_chunk().map(|&word| u32::from_le_bytes(word));
+    let word_at = |address: u64| {
+        text.data.iter().find_map(|(start, place)| {
+            number(
+                image.bytes[place.clone()]
+                    .get(usize::try_from(address.checked_sub(*start)?).ok()?..)?,
+            )
+        })
     };
-    let mut taken = BTreeSet::new();
-    for place in &text.data {
-        let bytes = image.bytes.get(place.start.next_multiple_of(4)..place.end).unwrap_or(&[]);
-        taken.extend(
-            bytes.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).filter(is_code),
-        );
+    let (mut taken, mut tables) = (BTreeSet::new(), BTreeSet::new());
+    for (start, place) in &text.data {
+        for (word, address) in
+            image.bytes[place.clone()].windows(4).filter_map(number).zip(*start..)
+        {
+            let is_aligned = address.is_multiple_of(4);
+            taken.extend(Some(word).filter(|it| is_entry(it) || is_aligned && is_code(it)));
+            if is_aligned && !text.unwinding.contains(&address) {
+                taken.extend(Some(word.wrapping_add(address as u32)).filter(is_entry));
+            }
+        }
     }
     for function in &flow.functions {
         // An `auipc` and its low half name one register. What a `lui` made may be moved first.
@@ -127,8 +146,15 @@ fn addresses(flow: &Flow, image: &Image, text: &Text) -> Option<BTreeSet<u32>> {
                 return None;
             }
             let sums = highs.iter().flat_map(|high| lows.iter().map(|low| high.wrapping_add(*low)));
-            taken.extend(sums.filter(is_code));
+            taken.extend(sums.clone().filter(is_code));
+            tables.extend(sums.filter(|&sum| word_at(widen(sum)).is_some()));
         }
+    }
+    for table in tables {
+        let words = (0..LARGEST_TABLE).map_while(|n| word_at(widen(table).wrapping_add(4 * n)));
+        taken.extend(
+            words.map(|word| table.wrapping_add(word)).take_while(is_code).filter(is_entry),
+        );
     }
     Some(taken)
 }

@@ -10,7 +10,7 @@ use super::{Control, Flow, Instruction};
 
 /// The state of an instruction takes over 1 KB.
 const LARGEST_FUNCTION: usize = 1 << 15;
-const LARGEST_TABLE: u64 = 1 << 12;
+pub(super) const LARGEST_TABLE: u64 = 1 << 12;
 
 /// `first`, and what follows it in `count - 1` steps.
 #[derive(Clone, Copy, PartialEq, Eq)]

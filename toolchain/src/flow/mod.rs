@@ -27,9 +27,9 @@ pub enum Control {
     Call(usize),
     /// Through a pointer, by the psABI, and back to the next.
     IndirectCall,
-    /// Through a pointer, by the psABI, and back to this function's caller.
+    /// Through the linkage table, by the psABI, and back to this function's caller.
     TailCall,
-    /// The same, or to anywhere in this function: it has no frame to tell the two apart by.
+    /// With no frame, through a pointer: likewise, or to anywhere in this function.
     TailCallOrGoto,
     /// Back to the caller.
     Return,
@@ -228,8 +228,8 @@ impl Flow {
             !it.writes(Reg::T0) || it.addend() == Some(0) && it.operands.reads() == Reg::RA.into()
         };
         let t0_is_link = body.iter().all(keeps_link);
-        let is_frameless =
-            body.len() <= LARGEST_WITH_GOTO && !body.iter().any(|it| it.writes(Reg::SP));
+        let is_small = body.len() <= LARGEST_WITH_GOTO;
+        let is_frameless = !body.iter().any(|it| it.writes(Reg::SP));
         let mut open = Vec::new();
         for index in span {
             let it = &self.instructions[index];
@@ -240,7 +240,6 @@ impl Flow {
                 _ if !is_plain || text.linkage.contains(&it.address) => continue,
                 Reg::RA => Control::Return,
                 Reg::T0 if t0_is_link => Control::Return,
-                _ if self.follows_epilogue(index) => Control::TailCall,
                 _ => {
                     open.push(index);
                     continue;
@@ -254,7 +253,10 @@ impl Flow {
         for index in open {
             self.instructions[index].control = match &tables {
                 Some(tables) => Control::Table(tables[&index].iter().copied().collect()),
-                None if is_frameless => Control::TailCallOrGoto,
+                // LLVM gives up the frame before a `switch` whose cases need none.
+                None if is_small && (is_frameless || self.follows_epilogue(index)) => {
+                    Control::TailCallOrGoto
+                }
                 None => Control::Unknown,
             };
         }

@@ -22,8 +22,10 @@ pub(super) struct Text {
     pub catchers: BTreeSet<u64>,
     /// The procedure linkage table.
     pub linkage: Range<u64>,
-    /// The loaded bytes that are not code, by their place in the file.
-    pub data: Vec<Range<usize>>,
+    /// The unwind records, which name every function and call none.
+    pub unwinding: Range<u64>,
+    /// The loaded bytes that are not code: their address, and their place in the file.
+    pub data: Vec<(u64, Range<usize>)>,
 }
 
 impl Text {
@@ -53,6 +55,7 @@ impl Text {
             entries: functions.map(|symbol| symbol.address()).chain(starts).collect(),
             catchers: BTreeSet::new(),
             linkage: file.section_by_name(".plt").map_or(0..0, |section| span(&section)),
+            unwinding: file.section_by_name(".eh_frame").map_or(0..0, |section| span(&section)),
             data: Vec::new(),
         };
         text.read_unwind_records(&file, image);
@@ -65,11 +68,12 @@ impl Text {
         places.sort_by_key(|place| place.start);
         for segment in &image.segments {
             let (mut start, end) = (segment.file.start as usize, segment.file.end as usize);
+            let address = |place: usize| segment.address + (place as u64 - segment.file.start);
             for code in places.iter().filter(|code| segment.file.contains(&(code.start as u64))) {
-                text.data.push(start..code.start.max(start));
+                text.data.push((address(start), start..code.start.max(start)));
                 start = code.end.clamp(start, end);
             }
-            text.data.push(start..end);
+            text.data.push((address(start), start..end));
         }
         Ok(text)
     }
