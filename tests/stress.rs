@@ -173,7 +173,7 @@ fn every_mechanism_survives_odd_machines_on_rv32() {
 #[test]
 fn every_pair_is_sound_or_is_refused_as_the_list_says() {
     let (names, refused) = (mechanisms(), listed("pairs", |line| line.contains("Refused")));
-    assert!(names.len() == 16 && !refused.is_empty());
+    assert!(names.len() == 18 && !refused.is_empty());
     for (n, one) in names.iter().enumerate() {
         for (m, other) in names.iter().enumerate().skip(n + 1) {
             let pair = format!("{one}+{other}");
