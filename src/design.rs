@@ -23,11 +23,27 @@ pub(crate) const MACHINES: &[(&str, &str)] = &[
     (LOW_POWER, include_str!("../machines/low-power.toml")),
     ("xscale", include_str!("../machines/xscale.toml")),
     ("arm920t", include_str!("../machines/arm920t.toml")),
+    ("mesh-16", include_str!("../machines/mesh-16.toml")),
+    ("mesh-36", include_str!("../machines/mesh-36.toml")),
+    ("mesh-64", include_str!("../machines/mesh-64.toml")),
 ];
 
-/// The settings that every machine has.
-pub(crate) const BASE_SETTINGS: [&[Setting]; 3] =
-    [frugal_emu::config::SETTINGS, frugal_kernel::SETTINGS, frugal_emu::energy::heat::SETTINGS];
+/// The settings that only a mesh reads.
+pub(crate) const MESH_SETTINGS: [&[Setting]; 2] =
+    [frugal_emu::network::SETTINGS, frugal_emu::mesh::SETTINGS];
+
+/// The settings that belong to no mechanism.
+pub(crate) const BASE_SETTINGS: [&[Setting]; 5] = [
+    frugal_emu::config::SETTINGS,
+    frugal_kernel::SETTINGS,
+    frugal_emu::energy::heat::SETTINGS,
+    MESH_SETTINGS[0],
+    MESH_SETTINGS[1],
+];
+
+pub(crate) fn is_of_mesh(key: &str) -> bool {
+    MESH_SETTINGS.into_iter().flatten().any(|setting| setting.key == key)
+}
 
 /// The settings of the bus that a mechanism can change.
 const BUS_KEYS: [&str; 4] = ["interconnect", "coherence", "tree.broadcast", "bus.snoop_fetches"];
@@ -199,9 +215,16 @@ impl Design {
         Ok(designs)
     }
 
-    /// The same with the clock that gives every design one execution, unless it has chosen a clock.
+    /// Whether its tiles are joined by a mesh.
+    pub(crate) fn has_mesh(&self) -> bool {
+        let last = self.changes().filter(|&(key, _)| key == "interconnect").last();
+        last.is_some_and(|(_, word)| word.eq_ignore_ascii_case("mesh"))
+    }
+
+    /// The same with the clock that gives every design one execution, unless it has chosen a clock, or
+    /// has a mesh, in which requests meet only on the clock of cycles.
     pub(crate) fn in_step(&self) -> Result<Self, Error> {
-        match self.changed_keys().any(|key| key == "clock") {
+        match self.has_mesh() || self.changed_keys().any(|key| key == "clock") {
             true => Ok(self.clone()),
             false => self.clone().set("clock", "instructions"),
         }
@@ -276,8 +299,11 @@ impl Design {
         self.changes().map(|(key, _)| key)
     }
 
-    /// Whether a setting belongs to the base machine or to a mechanism that is on.
+    /// Whether a setting belongs to the machine or to a mechanism that is on.
     pub(crate) fn uses(&self, key: &str) -> bool {
+        if is_of_mesh(key) {
+            return self.has_mesh();
+        }
         let own = self.mechanisms.iter().flat_map(|choice| choice.mechanism.settings());
         BASE_SETTINGS.iter().chain(own).copied().flatten().any(|setting| setting.key == key)
     }
@@ -297,6 +323,13 @@ impl Design {
     /// Every setting's final value, checked.
     pub(crate) fn settings(&self) -> Result<Settings, Error> {
         let mut settings = all_settings();
+        if self.has_mesh() {
+            let refusal = |it: &Choice| Some((it.to_string(), it.mechanism.needs_bus()?));
+            if let Some((name, why)) = self.mechanisms.iter().find_map(refusal) {
+                return Err(Error::new(format!("`{name}` cannot be on the mesh: {why}")));
+            }
+            settings.set("coherence", "moesi").map_err(Error::new)?;
+        }
         let variants = self
             .mechanisms
             .iter()

@@ -31,6 +31,7 @@ mod result;
 mod rewriting;
 mod sweep;
 mod text_file;
+mod traffic;
 
 #[doc(hidden)]
 pub use cli::command_line;

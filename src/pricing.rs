@@ -8,12 +8,14 @@ use frugal_emu::coherence::tree::Crossing;
 use frugal_emu::config::Config;
 use frugal_emu::counters::{CounterSet, CounterSpec, Hardware};
 use frugal_emu::energy::{Part, Picojoules, Price, PriceError, PriceTable, Pricer};
+use frugal_emu::mesh::Tiled;
+use frugal_emu::network::PLANE_COUNTERS;
 use frugal_emu::privileged::System;
 use frugal_emu::settings::{Settings, suggest};
 use frugal_emu::{Machine, PrivateL2};
 use frugal_kernel::cost::Work;
 
-use crate::design::all_settings;
+use crate::design::{all_settings, is_of_mesh};
 use crate::mechanisms::MECHANISMS;
 use crate::result::{PriceRecord, TOTAL, by_mode};
 use crate::text_file::TextFile;
@@ -23,8 +25,11 @@ use crate::{Design, Error, RunResult};
 pub(crate) type Parts = [Picojoules; Part::ALL.len()];
 
 /// The counters of machines with no mechanism.
-pub(crate) const BASE_COUNTERS: [&[CounterSpec]; 5] =
-    [Hardware::SPECS, Crossing::SPECS, PrivateL2::SPECS, Work::SPECS, System::SPECS];
+pub(crate) const BASE_COUNTERS: [&[CounterSpec]; 10] = {
+    let [zero, one, two, three] = PLANE_COUNTERS;
+    let (hardware, tree, l2) = (Hardware::SPECS, Crossing::SPECS, PrivateL2::SPECS);
+    [hardware, tree, l2, Work::SPECS, System::SPECS, Tiled::SPECS, zero, one, two, three]
+};
 
 /// A built-in table by its name, or else a file by its path; the default if there is neither.
 pub(crate) fn load(name: Option<&Path>) -> Result<PriceTable, Error> {
@@ -104,7 +109,7 @@ impl Tariff {
     }
 
     /// Prices `counters`.
-    fn new(
+    pub fn new(
         table: &PriceTable,
         design: &Design,
         (config, settings): (&Config, &Settings),
@@ -179,7 +184,7 @@ impl RunResult {
             settings.set(key, &value.to_string()).map_err(Error::new)?;
         }
         // A mechanism's prices count on settings that it has accepted.
-        let mut changes = settings.values().filter(|(key, _)| design.uses(key));
+        let mut changes = settings.values().filter(|(key, _)| design.uses(key) || is_of_mesh(key));
         changes
             .try_fold(design.clone(), |it, (key, value)| it.set(key, &value.to_string()))?
             .settings()?;

@@ -6,6 +6,7 @@ use crate::address::{Frame, PAGE_BITS, PAGE_SIZE, RAM_BASE};
 use crate::cache::{Replacement, Side};
 use crate::coherence::{Protocol, tree};
 use crate::isa::{Class, Xlen};
+use crate::mesh;
 use crate::mmu::PagingMode;
 use crate::settings::{Domain, Setting, SettingError, Settings, show_bytes};
 use crate::time::Cycles;
@@ -47,13 +48,14 @@ pub const SETTINGS: &[Setting] = crate::settings! {
     "l1d.write" = "back", Choice(&["back", "through", "through-allocate"]),
         "Write-back with allocation, write-through without, or write-through with";
     "l2.private" = "false", Flag, "Each core has an L2 of its own, which includes its L1D and is what snoops search";
-    "l2.size" = "256K", Bytes(16, 64 << 20), "The shared L2 cache, or each private one";
+    "l2.size" = "256K", Bytes(16, 64 << 20), "The shared L2 cache, or each private one, or each tile's bank on the mesh";
     "l2.ways" = "8", Count(1, 64), "Its ways";
     "l2.line" = "0", Bytes(0, 256), "Its line size; 0 takes the larger L1 line";
     "l2.replacement" = "lru", REPLACEMENT, "Its victim choice";
     "coherence" = "mesi", Choice(&["mesi", "moesi", "update"]),
         "The protocol; update sends a store to the other copies in place of invalidating them";
-    "interconnect" = "bus", Choice(&["bus", "tree"]), "One flat bus, or a binary tree of links and switches";
+    "interconnect" = "bus", Choice(&["bus", "tree", "mesh"]),
+        "One flat bus, a binary tree of links and switches, or a mesh of routers with a directory";
     "bus.snoop_fetches" = "false", Flag, "An instruction miss probes the other data caches too; always so with l2.private";
     "tree.cycle" = "1", Count(1, 1000), "Cycles to cross a link or a switch of the tree, in place of latency.bus and latency.transfer";
     "tree.broadcast" = "root", Choice(&["root", "early"]), "Whether a broadcast comes back down from the root, or forks on its way up";
@@ -218,13 +220,15 @@ pub struct Config {
     pub fetches_snoop: bool,
     /// `None` is the flat bus.
     pub tree: Option<tree::Design>,
+    /// What stands in the place of both.
+    pub mesh: Option<Box<mesh::Design>>,
     pub contention: bool,
     /// Calls are followed.
     pub stacks: bool,
 }
 
 impl Config {
-    /// Checks `settings`, which include [`SETTINGS`], for a machine of width `xlen`.
+    /// Checks `settings`, which include [`SETTINGS`] and any mesh's, for a machine of width `xlen`.
     pub fn new(settings: &Settings, xlen: Xlen) -> Result<Self, SettingError> {
         let l1i = Geometry::cache(settings, "l1i", settings.number("l1i.line"))?;
         let l1d = Geometry::cache(settings, "l1d", settings.number("l1d.line"))?;
@@ -251,7 +255,10 @@ impl Config {
             (settings.flag("l2.private"), Geometry::cache(settings, "l2", l2_line)?);
         let fetches_snoop = private_l2 || settings.flag("bus.snoop_fetches");
         let on_tree = settings.word("interconnect") == "tree";
+        let on_mesh = settings.word("interconnect") == "mesh";
         let alike = [
+            ("the mesh", on_mesh, "l1i.line", l1i),
+            ("the mesh", on_mesh, "l2.line", l2),
             ("l2.private", private_l2, "l2.line", l2),
             ("l2.private", private_l2, "l1i.line", l1i),
             ("bus.snoop_fetches", fetches_snoop, "l1i.line", l1i),
@@ -262,9 +269,9 @@ impl Config {
         {
             let why = format!("{who} needs {key} to equal l1d.line, which is {}", l1d.unit());
             return Err(SettingError::Geometry(why));
-        } else if private_l2 && l2.entries() as u64 * cores > MOST_PRIVATE_LINES {
+        } else if (private_l2 || on_mesh) && l2.entries() as u64 * cores > MOST_PRIVATE_LINES {
             let why = format!(
-                "{cores} private L2s of this size have more than {MOST_PRIVATE_LINES} lines in all"
+                "{cores} L2s of this size have more than {MOST_PRIVATE_LINES} lines in all"
             );
             return Err(SettingError::Geometry(why));
         }
@@ -307,6 +314,7 @@ impl Config {
             private_l2,
             fetches_snoop,
             tree: on_tree.then(|| tree::Design::new(settings)),
+            mesh: on_mesh.then(|| mesh::Design::new(settings, l1d).map(Box::new)).transpose()?,
             contention: settings.flag("contention"),
             stacks: settings.flag("stacks"),
         })

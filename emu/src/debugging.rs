@@ -80,6 +80,11 @@ impl Machine {
         self.debugging.triggers.violations && !self.memory.violations.is_empty()
     }
 
+    /// Whether the core that runs is to halt after one instruction.
+    pub(crate) fn is_stepping(&self) -> bool {
+        self.debugging.armed && self.debugging.step_from.is_some()
+    }
+
     /// Whether there is a trigger that blocks would run past.
     #[inline]
     pub(crate) fn debugger_needs_steps(&self) -> bool {

@@ -1,4 +1,4 @@
-//! The hardware: harts, MMU, caches, bus, counters, prices and the checker.
+//! The hardware: harts, MMU, caches, bus, mesh, counters, prices and the checker.
 //!
 //! This crate knows no operating system, no ELF and no host files. An OS drives a [`Machine`] by
 //! writing its registers and memory, running a core, and handling the [`Trap`] that comes back.
@@ -20,7 +20,9 @@ mod machine;
 pub mod mechanisms;
 mod memory;
 pub mod mmu;
+pub mod network;
 pub mod privileged;
+pub mod protocol;
 pub mod random;
 pub mod register_file;
 pub mod settings;
@@ -30,4 +32,4 @@ pub mod time;
 
 pub use interpreter::{Observation, Observe, Trap, View, ViewId};
 pub use machine::{BuildError, Job, Machine, Through};
-pub use memory::{PrivateL2, all_cores, cores_in};
+pub use memory::{PrivateL2, all_cores, cores_in, mesh};

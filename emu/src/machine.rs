@@ -12,7 +12,7 @@ use crate::coherence::{CoreSnoops, Name};
 use crate::config::Config;
 use crate::counters::{Counter, CounterSet, Counters, Hardware};
 use crate::debugging::Debugging;
-use crate::interpreter::{Code, Observation, Observe, Reservation, Trap, View, ViewId};
+use crate::interpreter::{Code, Observation, Observe, Reservation, Suspended, Trap, View, ViewId};
 use crate::isa::{Decoder, Hart};
 use crate::memory::{Asker, Memory};
 use crate::mmu::{Pte, Satp};
@@ -53,6 +53,8 @@ pub(crate) struct Core {
     /// The chain of calls that its remembered fetches were decoded under.
     pub chain: Chain,
     pub csrs: Csrs,
+    /// The instruction that waits for its line.
+    pub suspended: Option<Suspended>,
 }
 
 /// A whole chip. Physical addresses given to it must lie in its RAM.
@@ -84,6 +86,7 @@ impl Machine {
             view: ViewId::default(),
             chain: Chain::default(),
             csrs: Csrs::default(),
+            suspended: None,
         };
         Ok(Self {
             cores: (0..config.cores).map(core).collect(),
@@ -116,6 +119,7 @@ impl Machine {
     pub fn load_hart(&mut self, core: usize, hart: &Hart) {
         self.cores[core].hart.clone_from(hart);
         self.memory.cores[core].forget_admitted();
+        self.memory.keep_pending(core, false);
         self.reservation = None;
     }
 
@@ -131,8 +135,9 @@ impl Machine {
 
     /// Lets a core sleep until `moment`, if that is still to come.
     pub fn idle_until(&mut self, core: usize, moment: Moment) {
-        let now = &mut self.cores[core].clock.now;
-        *now = now.join(moment);
+        let now = self.cores[core].clock.now;
+        self.sleep_through_errands(core, moment.ticks.saturating_sub(now.ticks));
+        self.cores[core].clock.now = now.join(moment);
     }
 
     /// Keeps a core busy, retiring nothing.
@@ -278,14 +283,15 @@ impl Machine {
         self.memory.ram.bytes_mut(address, size)
     }
 
-    /// Takes one byte's access through a core's TLB and cache, with no instruction behind it.
+    /// Takes one byte's access through a core's TLB and cache, with no instruction behind it. After
+    /// a [`Trap::Wait`] it is to be made again.
     pub fn touch(&mut self, job: Job, address: VirtAddr, access: Access) -> Result<(), Trap> {
         let asker = self.asker(job);
         let outcome = match access {
             Access::Fetch => self.memory.translate(&asker, address, access).map(|place| {
                 self.memory.fetch_line(&asker, place.address);
             }),
-            _ => self.memory.access(&asker, address, 1, access).map(drop),
+            _ => self.memory.access(&asker, (address, 1, access), false).map(drop),
         };
         self.settle_wait(&asker);
         outcome.map(|()| self.memory.cores[job.core].forget_admitted())
@@ -389,6 +395,7 @@ impl Machine {
         self.memory.sites.clear();
         self.memory.fares.clear();
         self.memory.bus.clear();
+        self.memory.mesh.iter_mut().for_each(|mesh| mesh.clear());
         self.take_traps();
         self.restarts += 1;
     }

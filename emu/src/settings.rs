@@ -92,6 +92,12 @@ pub enum SettingError {
     /// Values that are each allowed describe no possible hardware together.
     #[error("impossible geometry: {0}")]
     Geometry(String),
+    /// They describe a network that could stop for good.
+    #[error("this mesh could deadlock: {0}")]
+    Deadlock(String),
+    /// They ask of a mesh what only a bus has.
+    #[error("not on the mesh: {0}")]
+    Mesh(String),
 }
 
 impl Domain {

@@ -142,10 +142,15 @@ impl Sites {
 
     pub(crate) fn register<E: CounterSet>(&mut self) -> Counters<E> {
         let base = self.specs.len() as u8;
-        self.specs.extend(E::SPECS);
+        self.register_all(E::SPECS);
+        Counters { base, set: PhantomData }
+    }
+
+    pub(crate) fn register_all(&mut self, specs: &[CounterSpec]) -> Vec<Counter> {
+        let base = self.specs.len();
+        self.specs.extend(specs);
         assert!(self.specs.len() <= MAX_COUNTERS, "raise MAX_COUNTERS");
-        let set = PhantomData;
-        Counters { base, set }
+        (base..self.specs.len()).map(|index| Counter(index as u8)).collect()
     }
 
     /// Every registered counter.

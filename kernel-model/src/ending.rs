@@ -72,7 +72,12 @@ impl Kernel {
     }
 
     /// Clears away what is left, and says how the run went.
-    pub fn finish(&mut self, ending: Ending) -> Result<Outcome, StartError> {
+    pub fn finish(&mut self, mut ending: Ending) -> Result<Outcome, StartError> {
+        self.chip.machine.drain_mesh();
+        self.record_violations(None);
+        if let (Ending::Finished, Some(stall)) = (&ending, self.chip.machine.stall()) {
+            ending = Ending::Stuck(stall.to_string());
+        }
         self.detach();
         let Reading { cycles, entries, timeline, unmeasured } = gauge::read(
             &mut self.chip.machine,

@@ -24,7 +24,7 @@ pub enum Ending {
     Interrupted(u8),
     /// These threads are all that is left, and none can ever wake.
     Deadlock(Vec<Sleeper>),
-    /// A machine that runs its own kernel can do no more, for this reason.
+    /// The mesh, or a machine that runs its own kernel, can do no more, for this reason.
     Stuck(String),
 }
 

@@ -54,6 +54,8 @@ pub(crate) struct Course {
     left_at_jump: u64,
     /// A turn that the debugger has broken into.
     pub broken: Option<Slot>,
+    /// By core, a turn that goes on once the mesh has answered.
+    parked: Vec<Option<Slot>>,
 }
 
 impl Kernel {
@@ -65,8 +67,10 @@ impl Kernel {
 
     /// Only loads them.
     pub fn start(&mut self, most: u64) -> Result<(), StartError> {
+        self.chip.machine.overlap_waits();
         self.lead_in.begin(&mut self.chip.machine);
-        self.course = Course { left: most, left_at_jump: most, ..Course::default() };
+        let parked = vec![None; self.config().cores];
+        self.course = Course { left: most, left_at_jump: most, parked, ..Course::default() };
         let mut programs = std::mem::take(&mut self.prepared).into_iter().enumerate();
         programs.try_for_each(|(number, program)| self.start_program(number, program))
     }
@@ -100,12 +104,21 @@ impl Kernel {
         Pause::Busy
     }
 
-    /// Lets whatever is due first happen: a timer, or a turn.
+    /// Lets whatever is due first happen: an answer of the mesh, a timer, or a turn.
     fn schedule(&mut self) -> Option<Ending> {
         self.fill_idle_cores();
-        let busy = self.cores_let_run(self.scheduler.all & !self.scheduler.idle);
+        let waiting = self.chip.machine.waiting_cores();
+        let busy = self.cores_let_run(self.scheduler.all & !self.scheduler.idle) & !waiting;
         let next = cores_in(busy).map(|core| (self.now(core).ticks, core)).min();
-        let tick = next.map(|(tick, _)| tick).or_else(|| {
+        let tick = next.map(|(tick, _)| tick).or((waiting != 0).then_some(self.timers.next()));
+        if let Some(tick) = tick.filter(|_| self.config().mesh.is_some()) {
+            let has_stopped = self.chip.machine.run_mesh(tick.min(self.timers.next()));
+            self.record_violations(None);
+            if has_stopped {
+                return self.chip.machine.stall().map(|stall| Ending::Stuck(stall.to_string()));
+            }
+        }
+        let tick = tick.or_else(|| {
             let Course { left, jumps, left_at_jump, .. } = &mut self.course;
             *jumps = if std::mem::replace(left_at_jump, *left) == *left { *jumps + 1 } else { 0 };
             self.next_waking_timer().filter(|_| self.course.jumps < MOST_VAIN_JUMPS)
@@ -159,6 +172,9 @@ impl Kernel {
             return;
         };
         self.sample_if_due(self.now(core).cycles);
+        if let Some(slot) = self.course.parked[core].take().filter(|slot| slot.thread == thread) {
+            return self.fill_turn(slot);
+        }
         let slot =
             Slot { core, thread, process: self.threads[&thread].process, until: 0, is_last: false };
         self.begin_deferral(core);
@@ -189,7 +205,10 @@ impl Kernel {
                 return;
             }
         }
-        self.end_turn(slot);
+        match self.course.parked[slot.core] {
+            Some(_) => self.chip.machine.end_trap(),
+            None => self.end_turn(slot),
+        }
     }
 
     pub(crate) fn end_turn(&mut self, Slot { core, thread, process, .. }: Slot) {
@@ -232,7 +251,8 @@ impl Kernel {
     }
 
     /// Runs up to the next trap, and takes it. Returns whether the turn goes on.
-    fn run_thread(&mut self, Slot { core, thread: id, until, is_last, .. }: Slot) -> bool {
+    fn run_thread(&mut self, slot: Slot) -> bool {
+        let Slot { core, thread: id, until, is_last, .. } = slot;
         self.lead_in.advance(&mut self.chip.machine, &mut self.interest, core);
         while let Some((job, pin)) = self.chip.pins.pop_front() {
             self.editor(job).pin(pin);
@@ -263,6 +283,10 @@ impl Kernel {
         // The codes are ILL_ILLOPC, TRAP_BRKPT and BUS_ADRALN.
         let (signal, address, cause) = match trap {
             None => return retired == most && self.course.left > 0 && self.now(core).ticks < until,
+            Some(Trap::Wait) => {
+                self.course.parked[core] = Some(slot);
+                return false;
+            }
             Some(Trap::Halt(why)) => {
                 self.take_halt(id, why);
                 return true;

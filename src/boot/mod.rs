@@ -101,6 +101,10 @@ impl Session<'_> {
             return Err(Error::new(
                 "--contention needs the kernel model, which knows what each line holds",
             ));
+        } else if design.has_mesh() {
+            return Err(Error::new(
+                "the mesh needs the kernel model: the board's devices have no place on it",
+            ));
         }
         design.in_order().try_for_each(|mechanism| {
             let name = mechanism.name();

@@ -103,6 +103,8 @@ pub(super) enum Command {
     },
     /// Reassign a program's registers to cool the register file, and write a new ELF file
     Rewrite(super::rewrite::RewriteOptions),
+    /// Drive the mesh alone with synthetic traffic, and measure its latency and throughput
+    Traffic(super::traffic::TrafficOptions),
     /// Show source and disassembly, with counts and energy beside each line
     #[command(after_help = examples(&["annotate result.json --function main", "annotate result.json --flat --sort tags"]))]
     Annotate {

@@ -9,6 +9,7 @@ mod rewrite;
 mod saved;
 mod suspicions;
 mod sweep;
+mod traffic;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -100,6 +101,7 @@ fn execute(command: Command, interruption: &Interruption) -> Result<u8, Error> {
         }
         Command::Boot(options) => options.boot(interruption),
         Command::Rewrite(options) => options.execute(interruption),
+        Command::Traffic(options) => options.execute(),
         Command::Sweep(options) => options.execute(interruption),
         Command::Plan { output, with, job } => plan(&output, &with, &job, interruption),
         Command::Annotate { result, function, sort, flat, top, choice } => {
@@ -252,7 +254,9 @@ fn plan(
     let designs = match design.mechanisms.is_empty() {
         // Each plans for the machine that it would have alone, or beside the one that it needs.
         true => {
-            let all = MECHANISMS.iter().map(|it| design.clone().with(it.alone()));
+            let fitting =
+                MECHANISMS.iter().filter(|it| !design.has_mesh() || it.needs_bus().is_none());
+            let all = fitting.map(|it| design.clone().with(it.alone()));
             let all: Vec<_> = all.collect::<Result<_, _>>()?;
             all.into_iter().filter(Design::takes_plan).collect()
         }

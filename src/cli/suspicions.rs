@@ -1,6 +1,7 @@
 //! Warnings of what is most likely a slip, or makes a comparison unfair.
 
 use super::say;
+use crate::design::is_of_mesh;
 use crate::report::comparison::caveats;
 use crate::{Design, Experiment, RunResult};
 
@@ -8,7 +9,11 @@ use crate::{Design, Experiment, RunResult};
 pub(super) fn warn_of_unused(experiment: &Experiment, designs: &[Design]) {
     let keys = designs.first().into_iter().flat_map(Design::changed_keys);
     for key in keys.filter(|key| !designs.iter().any(|design| design.uses(key))) {
-        say(&format!("frugal: warning: `{key}` has no effect without its mechanism; add --with\n"));
+        let lack = match is_of_mesh(key) {
+            true => "a mesh; add --machine mesh-16, or --set interconnect=mesh",
+            false => "its mechanism; add --with",
+        };
+        say(&format!("frugal: warning: `{key}` has no effect without {lack}\n"));
     }
     let replaced = |key: &&str| designs.iter().all(|design| design.overrides(key));
     for key in designs.first().into_iter().flat_map(Design::changed_keys).filter(replaced) {

@@ -130,6 +130,12 @@ pub(crate) trait Mechanism: Sync {
     fn needs_tree(&self) -> bool {
         false
     }
+    /// Why it cannot be on the mesh, if it cannot.
+    fn needs_bus(&self) -> Option<&'static str> {
+        self.parts().contains(&Part::Snoop).then_some(
+            "it spares the snoops of a broadcast, and a home asks only the caches that it lists",
+        )
+    }
     /// Whether it reads what a plan says of sharing.
     fn takes_sharing(&self, _settings: &Settings) -> bool {
         false

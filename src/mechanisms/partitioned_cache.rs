@@ -103,6 +103,12 @@ impl Mechanism for PartitionedCache {
         hardware::extra_tag_bits(config)
     }
 
+    fn needs_bus(&self) -> Option<&'static str> {
+        Some(
+            "it can keep a line in several partitions, and the directory lists one copy for a core",
+        )
+    }
+
     fn need(&self) -> Need {
         Need::KernelModel("its partitions come from a plan, and are loaded at each hot-spot")
     }

@@ -28,7 +28,7 @@ pub(crate) use naming::Names;
 
 /// Exit statuses that are not the guest's.
 pub(crate) const VIOLATION: u8 = 123;
-const UNFINISHED: u8 = 124;
+pub(crate) const UNFINISHED: u8 = 124;
 pub(crate) const SIGPIPE: u8 = 13;
 
 /// A run that is over.
@@ -208,6 +208,7 @@ impl Recording<'_> {
             boot: None,
             modes: by_mode(&sites),
             registers: registers.into(),
+            mesh: machine.mesh_use().filter(|_| self.config.models),
             timeline: outcome.timeline.clone(),
             stacks,
             sites,
@@ -242,7 +243,7 @@ impl Recording<'_> {
                 let most = self.experiment.max_instructions.unwrap_or(u64::MAX);
                 problems.push(format!("stopped at the limit of {most} instructions"));
             }
-            Ending::Stuck(why) => problems.push(why.clone()),
+            Ending::Stuck(why) => problems.extend(why.lines().map(str::to_owned)),
             Ending::Interrupted(SIGPIPE) => {}
             Ending::Interrupted(signal) => problems.push(format!("interrupted by signal {signal}")),
             Ending::Deadlock(sleepers) => {

@@ -66,9 +66,8 @@ pub(crate) fn comparison(results: &[RunResult]) -> String {
     for counter in ["dtlb.lookups"].into_iter().chain(MISS_RATES.map(|(_, misses, _)| misses)) {
         row(&mut table, counter, &|result| result.counter(counter) as f64, whole);
     }
-    for (name, counter) in
-        PROBES.into_iter().chain(OTHER_PROBES).filter(|_| first.counter("snoop.probes") > 0)
-    {
+    let is_snooped = first.counter("snoop.probes") > 0 && first.mesh.is_none();
+    for (name, counter) in PROBES.into_iter().chain(OTHER_PROBES).filter(|_| is_snooped) {
         row(&mut table, &format!("probes {name}"), &|result| result.counter(counter) as f64, whole);
     }
     for (name, prefix) in HOPS {
@@ -80,6 +79,9 @@ pub(crate) fn comparison(results: &[RunResult]) -> String {
                 whole,
             );
         }
+    }
+    for (name, value, show) in super::mesh::FIGURES.into_iter().filter(|_| first.mesh.is_some()) {
+        row(&mut table, name, &value, show);
     }
     for (index, (kind, _)) in overheads(first).into_iter().enumerate() {
         if results.iter().any(|result| overheads(result)[index].1 > 0) {

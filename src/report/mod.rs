@@ -4,6 +4,7 @@ pub(crate) mod annotation;
 pub(crate) mod catalogue;
 pub(crate) mod comparison;
 pub(crate) mod machine_file;
+pub(crate) mod mesh;
 pub(crate) mod page;
 pub(crate) mod rewriting;
 mod snoops;

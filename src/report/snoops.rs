@@ -39,12 +39,12 @@ pub(super) fn hops(result: &RunResult, prefix: &str) -> u64 {
     chosen.fold(0, |sum, (_, &count)| sum.saturating_add(count))
 }
 
-/// Nothing, on a machine whose cores made no request of one another.
+/// Nothing, on the mesh and on a machine whose cores made no request of one another.
 pub(super) fn probes(result: &RunResult) -> String {
     let all = |rows: &[(&str, &str)]| {
         rows[..2].iter().map(|(_, it)| result.counter(it) as f64).sum::<f64>()
     };
-    if all(&PROBES) == 0.0 {
+    if all(&PROBES) == 0.0 || result.mesh.is_some() {
         return String::new();
     }
     let mut table = Table::new("<>>");

@@ -35,7 +35,7 @@ pub(crate) fn summary(result: &RunResult) -> String {
     let translates = measured(|part| result.energy_pj(part), TRANSLATION) > 0.0;
     let measure = if translates || result.boot.is_none() { TRANSLATION } else { TOTAL };
     format!(
-        "\n{subject}, {}: {instructions} instructions in {} cycles ({} at {megahertz} MHz)\n\n{}{}\n{}{}{}{}\n{}\n{}{}",
+        "\n{subject}, {}: {instructions} instructions in {} cycles ({} at {megahertz} MHz)\n\n{}{}\n{}{}{}{}{}\n{}\n{}{}",
         heading(result),
         count(result.cycles),
         duration(result.cycles, megahertz),
@@ -43,6 +43,7 @@ pub(crate) fn summary(result: &RunResult) -> String {
         modes(result),
         rates(result),
         probes(result),
+        super::mesh::summary(result),
         upkeep(result),
         super::switches::switches(result),
         dearest_functions(result, measure),

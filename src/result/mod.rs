@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 
 use frugal_emu::coherence::CoreSnoops;
 use frugal_emu::isa::Xlen;
+use frugal_emu::mesh::MeshUse;
 use frugal_emu::settings::Value;
 use frugal_kernel::outcome::SharedRegion;
 use frugal_kernel::plan::Plan;
@@ -98,7 +99,8 @@ pub struct Site {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Violation {
-    /// `wrong-frame`, `wrong-rights`, `wrong-line`, `stale-data`, `false-fault` or `missed-snoop`.
+    /// `wrong-frame`, `wrong-rights`, `wrong-line`, `stale-data`, `false-fault`, `missed-snoop`,
+    /// `lost-register` or `protocol-error`.
     pub kind: String,
     /// How many there were. The other fields describe the first.
     pub count: u64,
@@ -275,6 +277,8 @@ pub struct RunResult {
     pub(crate) modes: Table<ModeRecord>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) registers: Vec<RegisterFile>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) mesh: Option<MeshUse>,
     #[serde(default)]
     pub(crate) timeline: Timeline,
     #[serde(default)]

@@ -36,6 +36,8 @@ pub enum Kind {
     MissedSnoop,
     /// An instruction read a register that a context switch had not kept.
     LostRegister,
+    /// A controller of the mesh got a message that its table holds to be impossible.
+    ProtocolError,
 }
 
 impl Kind {
@@ -49,6 +51,7 @@ impl Kind {
             Self::FalseFault => "false-fault",
             Self::MissedSnoop => "missed-snoop",
             Self::LostRegister => "lost-register",
+            Self::ProtocolError => "protocol-error",
         }
     }
 }
@@ -151,6 +154,15 @@ pub(crate) struct Copy {
 }
 
 impl Copy {
+    /// A whole one, as a message of the mesh carries it.
+    pub fn new(line: u64, version: u32) -> Self {
+        Self { line, version, stale: 0 }
+    }
+
+    pub fn version(self) -> u32 {
+        self.version
+    }
+
     pub fn line(self) -> u64 {
         self.line
     }

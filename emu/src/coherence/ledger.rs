@@ -49,6 +49,12 @@ impl Ledger {
         cores_in(found).for_each(|core| self.0[core].found += 1);
     }
 
+    /// A home has sent `core` a request, for a line that it has `found` or not.
+    pub fn forwarded(&mut self, core: usize, found: bool) {
+        self.0[core].probes += 1;
+        self.0[core].found += u64::from(found);
+    }
+
     pub fn dropped(&mut self, cores: u64) {
         cores_in(cores).for_each(|core| self.0[core].dropped += 1);
     }

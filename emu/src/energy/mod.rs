@@ -57,9 +57,9 @@ pub enum Part {
     Tags,
     /// The L1 data arrays.
     Data,
-    /// The arrays that others' requests search, and any filters in front of them.
+    /// The arrays that others' requests search, and any filter or directory in front of them.
     Snoop,
-    /// The bus or the tree.
+    /// The bus, the tree or the mesh.
     Network,
     /// The L2 and DRAM.
     Memory,

@@ -114,8 +114,9 @@ impl<'a> Pricer<'a> {
         let arrays = [self.itlb(), self.dtlb(), self.l1i(), self.l1d()];
         let arrays: f64 = arrays.iter().map(Array::leakage_mw).sum();
         let core = self.number("core.leakage_mw") + arrays;
-        let l2s = if self.config.private_l2 { self.config.cores } else { 1 };
-        core * self.config.cores as f64 + self.l2().leakage_mw() * l2s as f64
+        let is_tiled = self.config.private_l2 || self.config.mesh.is_some();
+        let l2s = self.l2().leakage_mw() * if is_tiled { self.config.cores as f64 } else { 1.0 };
+        core * self.config.cores as f64 + l2s + crate::mesh::leakage_mw(self)
     }
 
     /// Warnings about the prices given so far, or the first thing that the table lacked.
@@ -258,7 +259,11 @@ impl<'a> Pricer<'a> {
 
     pub(crate) fn l2(&self) -> Array<'_> {
         let state_bits = 2 + self.config.owner_bits() * u32::from(self.config.private_l2);
-        self.cache("l2", self.config.l2, self.config.tag_bits(self.config.l2) + state_bits)
+        // The bits that choose a bank need not be in its tags.
+        let is_banked = self.config.mesh.is_some() && !self.config.private_l2;
+        let bank_bits = self.config.cores.ilog2() * u32::from(is_banked);
+        let tag_bits = self.config.tag_bits(self.config.l2).saturating_sub(bank_bits);
+        self.cache("l2", self.config.l2, tag_bits + state_bits)
     }
 
     /// The cache that snoops search.
@@ -270,9 +275,9 @@ impl<'a> Pricer<'a> {
         (self.config.physical_bits() + BUS_CONTROL_BITS).into()
     }
 
-    /// Bits over the flat bus. On the tree, its own counters pay for each hop.
+    /// Bits over the flat bus. The tree and the mesh have counters that pay for each hop.
     fn bus_bits(&self, bits: u64) -> Picojoules {
-        if self.config.tree.is_some() {
+        if self.config.tree.is_some() || self.config.mesh.is_some() {
             Picojoules(0.0)
         } else {
             self.constant("bus.bit") * bits as f64

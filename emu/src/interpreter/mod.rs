@@ -16,7 +16,7 @@ mod tally;
 mod view;
 
 pub(crate) use blocks::Code;
-pub(crate) use step::Done;
+pub(crate) use step::{Done, Suspended};
 pub use view::{View, ViewId};
 
 use crate::Machine;
@@ -64,6 +64,9 @@ pub enum Trap {
     Stuck,
     /// A debugger's trigger. The instruction has had no effect.
     Halt(Halt),
+    /// The core has asked the mesh for something, and cannot run until it is no longer
+    /// [waiting](Machine::waiting_cores). If that is for the instruction's own data, it has had no effect.
+    Wait,
 }
 
 /// What a profiler wants to be told.
@@ -117,7 +120,7 @@ impl Machine {
     /// Runs `core` until it traps, until the first boundary at or after tick `until`, or until it
     /// has retired `most` more instructions.
     ///
-    /// Calling again with the same `until` after a watch, a mark, a referral, a trespass or a halt
+    /// Calling again with the same `until` after a watch, a mark, a referral, a trespass, a halt or a wait
     /// continues the turn exactly as if there had been no trap.
     pub fn run(&mut self, core: usize, until: u64, most: u64) -> Option<Trap> {
         self.reservation.take_if(|held| held.core != core);
@@ -127,6 +130,11 @@ impl Machine {
         }
         let last = self.cores[core].clock.retired.saturating_add(most);
         loop {
+            if self.waiting_cores() >> core & 1 != 0 && !self.is_stepping() {
+                // Another core's turn would end a reservation, so a fetch is waited for after the SC.
+                let Some(held) = &mut self.reservation else { return Some(Trap::Wait) };
+                held.grace.get_or_insert(RESERVATION_GRACE);
+            }
             let clock = self.cores[core].clock;
             let left = last - clock.retired;
             let grace = self.reservation.and_then(|held| held.grace);
@@ -140,6 +148,7 @@ impl Machine {
                 self.cores[core].hart.past_watch || self.memory.cores[core].has_admitted();
             let is_watched = self.debugger_needs_steps() || self.watches_registers(core);
             let progress = match blocks && !repeating && !is_watched {
+                _ if self.cores[core].suspended.is_some() => self.resume(core),
                 true => {
                     let ticks = LONGEST_REPLAY.min(left - 2 * LONGEST_STRETCH);
                     let safe = clock.now.ticks.saturating_add(ticks);
@@ -147,6 +156,9 @@ impl Machine {
                 }
                 false => self.step(core),
             };
+            if self.memory.has_errands {
+                self.launch_errands();
+            }
             let over = self.cores[core].clock.now.ticks >= until || self.memory.attention;
             match (progress, grace, &mut self.reservation) {
                 (
@@ -251,16 +263,18 @@ impl Machine {
             let address = at.physical + insn.imm as u64;
             let right = self.memory.fetch_line(&asker, address);
             self.settle_wait(&asker);
-            if right {
+            if right && !self.memory.has_errands {
                 return None;
             }
-            // A wrong hit is not repeated: each instruction in the line must be judged.
+            // A wrong hit is not repeated: each instruction in the line must be judged. And the
+            // mesh needs the core's clock, which is right only outside a block.
             self.leave_before(core, at.index, asker.pc);
             return Some(self.step_after(core, Some(address)));
         }
         let outcome = self.perform(&asker, &insn, length);
         self.settle_wait(&asker);
-        let is_quiet = self.memory.overwritten.is_empty() && !self.memory.attention;
+        let is_quiet = self.memory.overwritten.is_empty()
+            && !(self.memory.attention || self.memory.has_errands);
         if outcome.is_ok() && is_quiet && !self.halts_for_violation() {
             self.code.ops[at.index].count_one();
             return None;

@@ -27,17 +27,27 @@ impl Done {
     }
 }
 
+/// An instruction that has been fetched, and waits for its line.
+#[derive(Clone, Copy)]
+pub(crate) struct Suspended {
+    asker: Asker,
+    insn: Insn,
+    length: u64,
+}
+
 struct Modelled<'a> {
     memory: &'a mut Memory,
     asker: &'a Asker,
     length: u64,
     accessed: Option<VirtAddr>,
+    /// It is an LR.
+    reserves: bool,
 }
 
 impl Modelled<'_> {
     fn reach(&mut self, address: VirtAddr, size: u64, access: Access) -> Result<Span, Trap> {
         self.accessed = Some(address);
-        self.memory.access(self.asker, address, size, access)
+        self.memory.access(self.asker, (address, size, access), self.reserves)
     }
 }
 
@@ -108,6 +118,21 @@ impl Machine {
         self.conclude(&asker, &insn, length, outcome)
     }
 
+    /// Carries out the instruction that waited. If the kernel has since sent the core elsewhere or
+    /// changed the page, it is dropped, and will be fetched again like one that faulted.
+    #[inline(never)]
+    pub(super) fn resume(&mut self, core: usize) -> Progress {
+        let state = &mut self.cores[core];
+        let suspended = state.suspended.take().filter(|it| it.asker.pc == state.hart.pc);
+        let goes_on = self.memory.keep_pending(core, suspended.is_some());
+        let Some(Suspended { asker, insn, length }) = suspended.filter(|_| goes_on) else {
+            return Progress::Within;
+        };
+        let outcome = self.perform(&asker, &insn, length);
+        self.settle_wait(&asker);
+        self.conclude(&asker, &insn, length, outcome)
+    }
+
     fn fetch(&mut self, asker: &Asker, looked_up: Option<PhysAddr>) -> Result<u32, Trap> {
         let memory = &mut self.memory;
         let first = memory.translate(asker, asker.pc, Access::Fetch)?;
@@ -156,7 +181,8 @@ impl Machine {
         let (core, pc) = (asker.core, asker.pc);
         let state = &mut self.cores[core];
         let hart = &mut state.hart;
-        let mut port = Modelled { memory: &mut self.memory, asker, length, accessed: None };
+        let (memory, reserves) = (&mut self.memory, insn.kind == Kind::Lr);
+        let mut port = Modelled { memory, asker, length, accessed: None, reserves };
         let mut done = Done::before(hart.address((pc + length).0));
         match execute(hart, insn, &mut port) {
             Flow::Next | Flow::NextLine => {}
@@ -215,6 +241,11 @@ impl Machine {
         });
         let done = match outcome {
             Ok(done) => done,
+            Err(Trap::Wait) => {
+                let suspended = Suspended { asker: *asker, insn: *insn, length };
+                self.cores[asker.core].suspended = Some(suspended);
+                return Progress::Trap(Trap::Wait);
+            }
             Err(trap) if self.memory.system.is_some() => {
                 return self.take_exception(asker, insn, trap);
             }
@@ -252,6 +283,10 @@ impl Machine {
         if waited > Cycles(0) {
             self.memory.sites.add(asker.site, Hardware::Stalls, waited.0);
             self.delay(asker.core, waited);
+        }
+        // An instruction's errands are launched once it has left its block.
+        if self.memory.has_errands && matches!(asker.place, Place::Pseudo(_)) {
+            self.launch_errands();
         }
     }
 }

@@ -37,6 +37,9 @@ impl Memory {
     /// A read or a `write` of `size` bytes by the walker or the kernel. It is offered to every
     /// core's cache, the asker's too, and allocates in none.
     pub fn access_uncached(&mut self, asker: &Asker, mut name: Name, size: u64, write: bool) {
+        if self.config.mesh.is_some() {
+            return self.pass_over_mesh(asker, name, size, write);
+        }
         let (line, purpose) = (name.line, if write { Purpose::Poke } else { Purpose::Peek });
         name.region = self.kernel_region(line);
         let snoops = self.request(asker, name, purpose).wait;

@@ -44,46 +44,55 @@ impl Lookup {
 }
 
 impl Memory {
-    /// Accesses `size` bytes of one page.
-    #[inline]
-    pub(super) fn access_lines(
-        &mut self,
-        asker: &Asker,
+    /// The lines of `size` bytes of one page.
+    #[inline(always)]
+    pub(super) fn parts_of(
+        &self,
         start: VirtAddr,
         size: u64,
         write: bool,
         place: Translated,
-    ) {
-        let (unit, mut done) = (self.config.l1d.unit(), 0);
-        while done < size {
+    ) -> impl Iterator<Item = LineAccess> + use<> {
+        let (unit_bits, unit, mut done) = (self.config.l1d.unit_bits, self.config.l1d.unit(), 0);
+        std::iter::from_fn(move || {
             let (address, offset) = (start + done, (start.0 + done) & (unit - 1));
-            let bytes = (size - done).min(unit - offset);
+            let bytes = Some((size - done).min(unit - offset)).filter(|&bytes| bytes > 0)?;
             let words = Words::MAX << (offset / 4) & Words::MAX >> (63 - (offset + bytes - 1) / 4);
-            let line = self.cores[asker.core].l1d.line_of(place.address + done);
-            self.access_line(
-                asker,
-                LineAccess { address, line, size: bytes, words, write, alias: place.alias },
-            );
+            let line = (place.address + done).0 >> unit_bits;
             done += bytes;
-        }
+            Some(LineAccess { address, line, size: bytes, words, write, alias: place.alias })
+        })
     }
 
-    fn access_line(&mut self, asker: &Asker, access: LineAccess) {
-        let (core, LineAccess { line, write, .. }) = (asker.core, access);
+    pub(super) fn access_line(&mut self, asker: &Asker, access: LineAccess) {
         self.count(asker, L1dAccesses);
         let mut found = self.look_up_data(asker, access);
-        let mut name = Name { key: found.key, line, region: Some(0), address: access.address };
+        let LineAccess { line, address, .. } = access;
+        let mut name = Name { key: found.key, line, region: Some(0), address };
         if self.frame_table.is_some() {
             name.region = Some(self.region_for(asker, access, &mut found));
         }
         if found.slot.is_none() {
             self.count(asker, L1dMisses);
-            if !write || self.config.write_allocate {
-                let slot = self.fill(asker, name, write);
-                *self.cores[core].l1d.rights(slot) = found.rights;
-                self.after_fill(asker, line);
-                found.slot = Some(slot);
-            }
+        }
+        self.use_line(asker, access, name, found);
+    }
+
+    /// All that follows the lookup. On the mesh, the outer cache has by now what the access needs.
+    #[inline(always)]
+    pub(super) fn use_line(
+        &mut self,
+        asker: &Asker,
+        access: LineAccess,
+        name: Name,
+        mut found: Lookup,
+    ) {
+        let (core, LineAccess { line, write, .. }) = (asker.core, access);
+        if found.slot.is_none() && (!write || self.config.write_allocate) {
+            let slot = self.fill(asker, name, write);
+            *self.cores[core].l1d.rights(slot) = found.rights;
+            self.after_fill(asker, line);
+            found.slot = Some(slot);
         }
         let holder = found.slot.map(|slot| Holder { core, slot });
         let goes_to_bus = write && self.config.write_through && !self.config.private_l2;

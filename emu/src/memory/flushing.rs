@@ -8,8 +8,11 @@ use crate::time::Cycles;
 
 impl Memory {
     /// Writes every dirty line of every L1D back, so that fetches can see it. The caches scan side
-    /// by side.
+    /// by side. On the mesh a fetch from the shared L2 is coherent, and needs none of this.
     pub fn clean_data_caches(&mut self, asker: &Asker) {
+        if self.config.mesh.is_some() && !self.config.private_l2 {
+            return;
+        }
         let geometry = self.config.l1d;
         self.sites.add(asker.site, L1dSetsScanned, (geometry.sets * self.cores.len()) as u64);
         self.waited += Cycles(geometry.sets as u64);
@@ -39,6 +42,9 @@ impl Memory {
                 }
                 Side::L1d => _ = self.evict_outer(asker, core, slot),
             }
+        }
+        if side == Side::L1d {
+            self.end_purge(asker);
         }
         lines
     }

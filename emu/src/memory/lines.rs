@@ -57,7 +57,9 @@ impl Memory {
         self.count(asker, L1iMisses);
         if self.config.private_l2 {
             self.count(asker, L2Reads);
-            self.reach_own_l2(asker, name, Purpose::Fetch, false);
+            self.read_own_l2(asker, name);
+        } else if self.config.mesh.is_some() {
+            self.pass_over_mesh(asker, name, self.config.l1i.unit(), false);
         } else if self.config.fetches_snoop {
             let wait = self.request(asker, name, Purpose::Fetch).wait;
             self.waited += wait;
@@ -250,6 +252,9 @@ impl Memory {
     #[inline]
     pub fn evict_outer(&mut self, asker: &Asker, core: usize, slot: usize) -> bool {
         let Some(key) = self.cores[core].outer().key(slot) else { return false };
+        if self.config.mesh.is_some() {
+            return self.evict_over_mesh(asker, Holder { core, slot });
+        }
         let dirty = self.clean_outer(asker, core, slot, false);
         self.cores[core].outer().invalidate(slot);
         self.tell_search(asker, |search| search.left(core, key, dirty));

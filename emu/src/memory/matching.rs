@@ -154,6 +154,9 @@ impl Memory {
 
     /// Puts the usual and the special fare in force, or else that of whole tags.
     pub fn set_fares(&mut self, core: usize, side: Side, fares: Option<[Fare; 2]>) {
+        if side == Side::L1d {
+            self.abandon_miss(core);
+        }
         let (core, whole) = (&mut self.cores[core], FareId::whole(side));
         let [usual, special] =
             fares.map_or([whole; 2], |fares| fares.map(|fare| self.fares.id(fare)));

@@ -7,6 +7,7 @@ mod data;
 mod flushing;
 mod lines;
 mod matching;
+pub mod mesh;
 mod modes;
 mod organisation;
 mod presence;
@@ -27,6 +28,7 @@ pub use presence::{all_cores, cores_in};
 pub use private_l2::PrivateL2;
 pub(crate) use ram::{Ram, use_huge_pages};
 pub(crate) use route::{Route, Routes};
+use translation::Translated;
 pub(crate) use translation::{Decision, Source};
 
 use crate::address::{Access, Frame, PAGE_SIZE, PhysAddr, VirtAddr};
@@ -98,7 +100,15 @@ impl Asker {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Span([(PhysAddr, usize); 2]);
 
+/// The start, the translation and the size of the part of an access that lies in each page.
+type Pieces = [(VirtAddr, Translated, u64); 2];
+
 impl Span {
+    #[inline(always)]
+    fn of([(_, first, head), (_, second, tail)]: Pieces) -> Self {
+        Self([(first.address, head as usize), (second.address, tail as usize)])
+    }
+
     pub fn start(&self) -> PhysAddr {
         self.0[0].0
     }
@@ -114,7 +124,12 @@ pub(crate) struct Memory {
     pub cores: Vec<Box<Private>>,
     pub presence: presence::Presence,
     pub bus: Bus,
-    /// The shared one, unless each core has its own.
+    /// On a machine that has one, this takes the bus's place. It is out of here while it runs.
+    pub mesh: Option<Box<mesh::Mesh>>,
+    errands: mesh::Errands,
+    /// Some have come up that the machine has not launched.
+    pub has_errands: bool,
+    /// The shared one, unless each core or tile has its own.
     l2: Option<Cache>,
     l2_counters: Option<Counters<PrivateL2>>,
     l2_tick: u64,
@@ -155,7 +170,7 @@ impl Memory {
         let mut streams = 0..;
         let mut random = || Random::new(config.seed, streams.next().unwrap_or_default());
         let l2 = Some(random())
-            .filter(|_| !config.private_l2)
+            .filter(|_| !config.private_l2 && config.mesh.is_none())
             .map(|random| Cache::new(config.l2, random));
         let mut sites = Sites::new();
         let private = |_| {
@@ -182,6 +197,10 @@ impl Memory {
             cores: (0..config.cores).map(private).collect(),
             presence: presence::Presence::new(config.cores * config.l1d.entries()),
             bus: Bus::new(config, &mut sites),
+            mesh: (config.mesh.as_deref())
+                .map(|design| Box::new(mesh::Mesh::new(config, design, &mut sites))),
+            errands: mesh::Errands::default(),
+            has_errands: false,
             l2,
             l2_counters: config.private_l2.then(|| sites.register()),
             l2_tick: 0,
@@ -235,16 +254,48 @@ impl Memory {
         self.violations.push(Violation { kind, core, pc, place, address, detail });
     }
 
-    /// Takes a load or store of up to 8 bytes through translation and the caches. Both pages of
-    /// a split access are translated before either is touched, so a fault leaves no half store.
+    /// Takes a load or store of up to 8 bytes through translation and the caches. On the mesh it may
+    /// have to [wait](Trap::Wait), and a load that `reserves` its line takes it as a store would.
     #[inline]
     pub fn access(
+        &mut self,
+        asker: &Asker,
+        (address, size, access): (VirtAddr, u64, Access),
+        reserves: bool,
+    ) -> Result<Span, Trap> {
+        if self.mesh.is_some() && self.config.models {
+            return self.access_over_mesh(asker, (address, size, access), reserves);
+        }
+        let pieces = self.translate_access(asker, address, size, access)?;
+        if self.config.models {
+            // The host is likely to miss on both. Asked for together, they arrive together.
+            let first = pieces[0].1.address;
+            let version = self.versions.below(first.0 >> self.config.l1d.unit_bits);
+            std::hint::black_box((self.ram.bytes(first, 1)[0], version));
+        }
+        for (virt, place, size) in pieces {
+            if size > 0 && access == Access::Write && place.may_hold_code {
+                self.overwrite(place.address, size);
+            }
+            if size > 0 && self.config.models {
+                for part in self.parts_of(virt, size, access == Access::Write, place) {
+                    self.access_line(asker, part);
+                }
+            }
+        }
+        Ok(Span::of(pieces))
+    }
+
+    /// Both pages of a split access are translated before either is touched, so a fault leaves no
+    /// half store.
+    #[inline(always)]
+    fn translate_access(
         &mut self,
         asker: &Asker,
         address: VirtAddr,
         size: u64,
         access: Access,
-    ) -> Result<Span, Trap> {
+    ) -> Result<Pieces, Trap> {
         let head = size.min(PAGE_SIZE - address.offset());
         let rest = VirtAddr((address + head).0 & self.config.xlen.mask());
         self.access_began = self.cores[asker.core].tick;
@@ -262,21 +313,7 @@ impl Memory {
                 tail.map_err(|_| Trap::AccessFault(rest, access))?;
             }
         }
-        if self.config.models {
-            // The host is likely to miss on both. Asked for together, they arrive together.
-            let version = self.versions.below(first.address.0 >> self.config.l1d.unit_bits);
-            std::hint::black_box((self.ram.bytes(first.address, 1)[0], version));
-        }
-        for (virt, place, size) in [(address, first, head), (rest, second, size - head)] {
-            if size > 0 && access == Access::Write && place.may_hold_code {
-                self.overwrite(place.address, size);
-            }
-            if size > 0 && self.config.models {
-                self.access_lines(asker, virt, size, access == Access::Write, place);
-            }
-        }
-        let (head, tail) = (head as usize, (size - head) as usize);
-        Ok(Span([(first.address, head), (second.address, tail)]))
+        Ok([(address, first, head), (rest, second, size - head)])
     }
 
     /// The bytes of a span, zero-extended.

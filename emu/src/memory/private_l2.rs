@@ -40,6 +40,14 @@ impl Memory {
         }
     }
 
+    /// A fetch or a walk reads a line through the asker's L2.
+    pub(super) fn read_own_l2(&mut self, asker: &Asker, name: Name) {
+        match self.config.mesh {
+            Some(_) => self.read_own_l2_over_mesh(asker, name),
+            None => _ = self.reach_own_l2(asker, name, Purpose::Fetch, false),
+        }
+    }
+
     /// The slot of the asker's L2 that holds a line, which is brought in if need be.
     #[inline(never)]
     pub(super) fn reach_own_l2(

@@ -3,7 +3,6 @@
 use super::{Asker, Memory, Name, Source};
 use crate::address::{Access, Page, PhysAddr};
 use crate::cache::Side;
-use crate::coherence::Purpose;
 use crate::counters::Hardware::{self, *};
 use crate::mmu::{Mapping, Pte, Remembered, Satp, Scope, Walk, walk};
 
@@ -111,7 +110,7 @@ impl Memory {
         let l1d = &self.cores[asker.core].l1d;
         for line in l1d.line_of(address)..=l1d.line_of(address + (size - 1)) {
             if self.config.private_l2 {
-                self.reach_own_l2(asker, Name::physical(line), Purpose::Fetch, false);
+                self.read_own_l2(asker, Name::physical(line));
             } else {
                 self.access_uncached(asker, Name::physical(line), size, false);
             }

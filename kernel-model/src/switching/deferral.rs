@@ -89,7 +89,7 @@ impl Kernel {
         let Some(live) = &mut self.switching.live else { return };
         let own = &mut live.cores[core];
         // A debugger and the region of interest are no part of the machine.
-        own.in_kernel = !matches!(trap, None | Some(Trap::Halt(_) | Trap::Mark(_)));
+        own.in_kernel = !matches!(trap, None | Some(Trap::Halt(_) | Trap::Mark(_) | Trap::Wait));
         if let Some(pending) = &mut own.pending {
             pending.waited = now - pending.since;
             pending.outcome = own.in_kernel.then_some((Event::Trapped, Registers::ALL));

@@ -1,6 +1,7 @@
 //! All that the page holds of one run besides its totals and its sites.
 
 use frugal_emu::energy::Part;
+use frugal_emu::network::{Histogram, MOST_PLANES};
 use serde_json::{Value, json};
 
 use super::clipped;
@@ -52,6 +53,7 @@ pub(super) fn of(result: &RunResult, most_milestones: usize) -> Value {
         "violations": result.violations.iter().map(violation).collect::<Vec<_>>(),
         "shared_regions": shared_regions(result),
         "snoops_by_core": result.snoops_by_core,
+        "mesh": mesh(result),
         "seeks_contention": result.seeks_contention(),
         "contended_lines": result.contended_lines.iter().map(contended).collect::<Vec<_>>(),
         "registers": result.registers.iter().take(2).collect::<Vec<_>>(),
@@ -81,6 +83,29 @@ fn violation(found: &Violation) -> Value {
         "history": found.history,
         "cause": found.cause,
     })
+}
+
+fn mesh(result: &RunResult) -> Option<Value> {
+    let latency = |all: &Histogram| {
+        json!({
+            "counts": all.counts().collect::<Vec<_>>(),
+            "count": all.count(),
+            "mean": all.mean(),
+            "median": all.percentile(50),
+            "p99": all.percentile(99),
+            "worst": all.worst(),
+        })
+    };
+    let mesh = result.mesh.as_ref()?;
+    Some(json!({
+        "columns": mesh.network.columns.max(1),
+        "rows": mesh.network.rows.max(1),
+        "megahertz": result.setting("frequency_mhz").max(1),
+        "planes": mesh.network.planes.iter().take(MOST_PLANES).collect::<Vec<_>>(),
+        "memory_controllers": mesh.memory_controllers,
+        "packet_latency": latency(&mesh.packet_latency),
+        "miss_latency": latency(&mesh.miss_latency),
+    }))
 }
 
 /// A row for each mapping.

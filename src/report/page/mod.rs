@@ -35,6 +35,7 @@ const SCRIPT: &str = concat!(
     include_str!("assets/code.js"),
     include_str!("assets/timeline.js"),
     include_str!("assets/registers.js"),
+    include_str!("assets/mesh.js"),
     include_str!("assets/findings.js"),
     include_str!("assets/provenance.js"),
     include_str!("assets/main.js"),

@@ -313,13 +313,13 @@ impl Machine {
             if name.is_some_and(|(owner, address)| owner == pid && pages.contains(&address.page()))
                 && memory.cores[core].l1d.rights(slot).without(kept) != Rights::NONE
             {
-                if memory.clean(&asker, Holder { core, slot }) {
+                if memory.evict_outer(&asker, core, slot) {
                     memory.note(&asker, Event::PurgedDirty);
                 }
                 memory.note(&asker, Event::Purged);
-                memory.cores[core].l1d.invalidate(slot);
             }
         }
+        memory.end_purge(&asker);
         self.settle_wait(&asker);
     }
 }

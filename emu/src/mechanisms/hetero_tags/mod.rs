@@ -77,7 +77,7 @@ crate::counters! {
         ForUpgrade = "hetero-tags.tlb.upgrades", "TLB lookups for stores to lines that are held shared";
         ForRecheck = "hetero-tags.tlb.rechecks", "TLB lookups for stores to lines whose rights forbid them",
             |p| [(Tags, p.l1d().energy("tag_write_pj"))];
-        ForWriteBack = "hetero-tags.tlb.write_backs", "TLB lookups for dirty virtual lines";
+        ForWriteBack = "hetero-tags.tlb.write_backs", "TLB lookups for dirty virtual lines, and on the mesh for any whose eviction is reported";
         SotReads = "hetero-tags.sot_reads", "SOT entries read",
             |p| [(DataTranslation, table(p).energy("read_pj"))];
         BoundCompares = "hetero-tags.bound_compares", "Pages compared with an entry's bounds",

@@ -12,6 +12,7 @@ const SECTIONS = [
   ['code', 'Code', ['run', 'measure', 'place'], codeSection],
   ['timeline', 'Timeline', ['run', 'measure'], timelineSection],
   ['registers', 'Registers', ['run'], registersSection],
+  runs.some(run => run.detail?.mesh) && ['mesh', 'Mesh', ['run'], meshSection],
   ['sharing', 'Sharing', ['run'], sharingSection],
   ['violations', 'Violations', ['run'], violationsSection],
   ['provenance', 'Provenance', ['run', 'reference'], provenanceSection],
