@@ -13,6 +13,7 @@ mod page_browser;
 mod page_designs;
 mod page_limits;
 mod perfetto;
+mod reports;
 mod repricing;
 mod rewriting;
 mod rewriting_rules;
