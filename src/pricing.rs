@@ -24,11 +24,11 @@ use crate::{Design, Error, RunResult};
 /// Energy by part.
 pub(crate) type Parts = [Picojoules; Part::ALL.len()];
 
-/// The counters of machines with no mechanism.
+/// The counters of machines with no mechanism, in the order in which a machine sums their energy.
 pub(crate) const BASE_COUNTERS: [&[CounterSpec]; 10] = {
     let [zero, one, two, three] = PLANE_COUNTERS;
     let (hardware, tree, l2) = (Hardware::SPECS, Crossing::SPECS, PrivateL2::SPECS);
-    [hardware, tree, l2, Work::SPECS, System::SPECS, Tiled::SPECS, zero, one, two, three]
+    [hardware, tree, Tiled::SPECS, zero, one, two, three, l2, Work::SPECS, System::SPECS]
 };
 
 /// A built-in table by its name, or else a file by its path; the default if there is neither.

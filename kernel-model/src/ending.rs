@@ -73,7 +73,9 @@ impl Kernel {
 
     /// Clears away what is left, and says how the run went.
     pub fn finish(&mut self, mut ending: Ending) -> Result<Outcome, StartError> {
-        self.chip.machine.drain_mesh();
+        if !matches!(ending, Ending::Interrupted(_)) {
+            self.chip.machine.drain_mesh();
+        }
         self.record_violations(None);
         if let (Ending::Finished, Some(stall)) = (&ending, self.chip.machine.stall()) {
             ending = Ending::Stuck(stall.to_string());

@@ -257,6 +257,41 @@ fn every_protocol_and_private_l2s_survive_on_both_paths() {
 }
 
 #[test]
+fn every_mechanism_survives_on_the_mesh_or_is_refused_for_a_reason() {
+    const MESH: &str =
+        "--set interconnect=mesh --set mesh.jitter=20 --set mesh.directory_entries=256";
+    let is_of_the_bus = |name: &str| {
+        ["shared-", "stream", "region", "serial", "supplier", "directory", "partitioned"]
+            .iter()
+            .any(|word| name.contains(word))
+    };
+    for (n, design) in singles().enumerate() {
+        if is_of_the_bus(&design) {
+            let run =
+                Folder::new().frugal(&format!("run --machine mesh-16 --with {design}"), "fir", "");
+            run.refused(&["cannot be on the mesh: "]);
+        } else {
+            let (stress, machine) = [(&BRIEF32, AWKWARD), (&BRIEF64, BUSY)][n % 2];
+            stress.sound(&format!("{machine} {MESH}"), &design);
+        }
+    }
+}
+
+#[test]
+fn the_guest_survives_on_16_and_64_tiles() {
+    for (stress, machine, design) in [
+        (&BRIEF64, "mesh-16", "hetero-tags+static-tags"),
+        (&BRIEF32, "mesh-16 --set l2.private=true --set l2.size=8K --set l1d.write=through", "dtt"),
+        (&BRIEF32, "mesh-64 --memory 2M", "hetero-tags+inverted-page-table"),
+        (&BRIEF64, "mesh-64 --set l2.private=true", "dtt+dynamic-tags"),
+    ] {
+        stress.sound(&format!("--machine {machine}"), design);
+    }
+    let (run, _) = RV64.run("--machine mesh-16 --set hetero-tags.purge.unmap=false", "hetero-tags");
+    run.ended_with(123);
+}
+
+#[test]
 fn the_checker_fires_without_each_safeguard() {
     let recycling = "--cores 1 --set hetero-tags.pid_bits=1 --set kernel.timeslice=9000";
     let cases = [

@@ -196,6 +196,22 @@ fn pigz_compresses_on_four_threads() {
 }
 
 #[test]
+fn pigz_gives_the_same_bytes_on_16_and_64_tiles_of_a_mesh() {
+    let (folder, input) = (Folder::new(), text(20_000));
+    let mut qemu = folder.command("qemu-riscv64");
+    qemu.arg("-L")
+        .arg(&*SYSROOT)
+        .arg(SYSROOT.join("usr/bin/pigz"))
+        .args(["-p16", "-b32", "-n", "-1"]);
+    let expected = Run::of(&mut qemu, &input).succeeded().stdout_bytes;
+    for machine in ["mesh-16 --with hetero-tags", "mesh-64 --set l2.private=true"] {
+        let options = format!("run -q --machine {machine} --sysroot");
+        let mut command = folder.frugal_command(&options, &*SYSROOT, "pigz -p16 -b32 -n -1");
+        assert!(Run::of(&mut command, &input).succeeded().stdout_bytes == expected, "{machine}");
+    }
+}
+
+#[test]
 fn busybox_works_on_text() {
     for applet in ["sort -k2n", "sha256sum", "bzip2", r"sed s/\(.*\)e/\1\1/"] {
         agrees_with_qemu(&format!("busybox {applet}"), &text(1000));

@@ -13,6 +13,7 @@ mod fast_forward;
 mod files;
 mod hostile_guests;
 mod linux_programs;
+mod mesh;
 mod operating_system;
 mod paging;
 mod repeatability;

@@ -59,6 +59,18 @@ fn the_fast_and_the_plain_path_count_alike_on_awkward_programs() {
 }
 
 #[test]
+fn the_fast_and_the_plain_path_count_alike_on_the_mesh() {
+    let tiny = "--machine mesh-16 --set l1i.size=128 --set l1d.size=1K --set l2.size=4K --set dtlb.entries=4";
+    both_paths_agree("--machine mesh-16 --set mesh.jitter=9", "radix", "");
+    both_paths_agree(tiny, build("atomics.c", Target::Glibc, &[]), "");
+    both_paths_agree(
+        &format!("{tiny} --set l2.private=true"),
+        build("selfmod.c", Target::Musl32, &[]),
+        "",
+    );
+}
+
+#[test]
 fn the_fast_and_the_plain_path_find_the_same_violations() {
     both_paths_agree("--set safeguard.snoop=false", "pipeline", "");
     both_paths_agree("--with dynamic-tags:paper --set l1i.size=512 --set cost.trap=0", "mixed", "");

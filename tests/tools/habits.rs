@@ -7,13 +7,14 @@ use std::process::{Command, Stdio};
 use crate::common::{Folder, Measured, Run, Target, build_text, measure};
 
 const FRUGAL: &str = env!("CARGO_BIN_EXE_frugal");
-const COMMANDS: [&str; 13] = [
+const COMMANDS: [&str; 14] = [
     "boot",
     "demo",
     "run",
     "compare",
     "plan",
     "rewrite",
+    "traffic",
     "annotate",
     "report",
     "check-policy",

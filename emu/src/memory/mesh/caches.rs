@@ -172,7 +172,8 @@ impl Memory {
         let mut delay = mesh.design.cache_cycles;
         if step.sent.iter().any(|(_, it)| it.kind.has_line() || it.kind == Kind::Copy) {
             self.count(asker, Supplies);
-            self.before_copy(subject.line);
+            // Its next store must make a new version.
+            self.cores[core].l1d.forbid_line(subject.line, true);
             delay = delay.max(if self.config.private_l2 { self.config.latency.l2.0 } else { 0 });
         }
         step.sent.iter().for_each(|&(_, message)| self.judge_copy(subject, message));

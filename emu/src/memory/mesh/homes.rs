@@ -80,12 +80,18 @@ impl Home {
         }
     }
 
+    /// The bank is searched only if the `message` brings data, or may need the home's.
     #[inline]
-    fn find(&self, line: u64, tiles: usize) -> Found {
+    fn find(&self, line: u64, tiles: usize, message: Option<Kind>) -> Found {
         let number = u64::from(line as u32 / tiles as u32);
         let (listing, open) = (self.directory.find(number), self.open.get(&line));
         let entry = listing.map_or(Entry::default(), |slot| self.listings[slot].entry);
-        let banked = self.bank.as_ref().and_then(|bank| Some((bank, bank.find(number)?)));
+        let uses_data = |kind: Kind| match kind {
+            Kind::GetS | Kind::GetM | Kind::Upgrade | Kind::Read => entry.owner == 0,
+            _ => kind.has_line() || matches!(kind, Kind::Write | Kind::Patch),
+        };
+        let bank = self.bank.as_ref().filter(|_| message.is_some_and(uses_data));
+        let banked = bank.and_then(|bank| Some((bank, bank.find(number)?)));
         let data = banked.map(|(bank, slot)| Data {
             version: self.versions[slot],
             is_dirty: bank.state(slot).is_dirty(),
@@ -147,7 +153,8 @@ impl Memory {
 
     /// A response has come to it.
     pub(super) fn receive_at_home(&mut self, mesh: &mut Mesh, tile: usize, letter: &Letter) {
-        let found = mesh.homes[tile].find(letter.subject.line, mesh.homes.len());
+        let found =
+            mesh.homes[tile].find(letter.subject.line, mesh.homes.len(), Some(letter.message.kind));
         if !self.fire_at_home(mesh, tile, found, &letter.subject, Ok(letter.message)).is_stable() {
             return;
         }
@@ -168,7 +175,7 @@ impl Memory {
     /// Offers a request to the table. Returns whether it has been served.
     fn serve(&mut self, mesh: &mut Mesh, tile: usize, letter: &Letter) -> bool {
         let (Letter { message, subject, .. }, home) = (letter, &mesh.homes[tile]);
-        let mut found = home.find(subject.line, mesh.homes.len());
+        let mut found = home.find(subject.line, mesh.homes.len(), Some(message.kind));
         let is_get = matches!(message.kind, Kind::GetS | Kind::GetM | Kind::Upgrade);
         let key = found.listing.map_or(subject.key, |slot| home.listings[slot].key);
         let mut subject = Subject { key, ..*subject };
@@ -210,7 +217,7 @@ impl Memory {
 
     fn recall(&mut self, mesh: &mut Mesh, tile: usize, victim: &Subject) {
         self.count(&victim.asker, mesh.counters.of(Tiled::Recalls));
-        let found = mesh.homes[tile].find(victim.line, mesh.homes.len());
+        let found = mesh.homes[tile].find(victim.line, mesh.homes.len(), None);
         self.fire_at_home(mesh, tile, found, victim, Err(Event::Evict));
     }
 
@@ -231,7 +238,7 @@ impl Memory {
             }
             home.buffered.swap_remove(index);
             if data.is_dirty {
-                let found = mesh.homes[tile].find(line, mesh.homes.len());
+                let found = mesh.homes[tile].find(line, mesh.homes.len(), None);
                 self.fire_at_home(mesh, tile, found, &subject, Err(Event::Spill));
             } else {
                 home.open.remove(&line);

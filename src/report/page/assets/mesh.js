@@ -56,7 +56,7 @@ function drawLatency(drawing, latency, noun) {
   const across = [36 + Math.max(0, maxOf(yScale.ticks, tick => textWidth(tick.text))), width - 14];
   const down = [drawing.y + 4, drawing.y + 190];
   const y = drawing.yAxis(yScale, across, down, `% of ${noun}`);
-  const x = drawing.xAxis(axis(0, bars.length * step, PLAIN_UNITS, width / 90, true), across, down, 'Cycles');
+  const x = drawing.xAxis(axis(0, bars.length * step, CYCLE_UNITS, width / 90, true), across, down, 'Cycles');
   const bar = (times, index) => box(x(index * step), y(0), Math.max(1, x(step) - x(0) - 1), y(percent(times)) - y(0));
   drawing.path(bars.slice(0, -1).map(bar).join(''), { fill: theme.less });
   drawing.path(bar(bars.at(-1), bars.length - 1), { fill: theme.more });
