@@ -126,6 +126,36 @@ fn what_cannot_be_known_is_all_live() {
 }
 
 #[test]
+fn an_index_that_is_cut_out_by_shifts_bounds_a_table_on_both_widths() {
+    for (target, left, right) in [(Target::Bare32, 31, 29), (Target::Bare64, 63, 61)] {
+        let text = format!(
+            "addi sp, sp, -16; slli a0, a0, {left}; srli a0, a0, {right}; lla t1, table
+             add a0, a0, t1; lw a0, (a0); jump: jr a0; one: nop; two: {EXIT}
+             .section .rodata; .balign 4; table: .word one, two, _start"
+        );
+        let program = assemble(&text, target);
+        let flow = Flow::new(&image(&program)).unwrap();
+        let at = |label| flow.find(symbol(&program, label)).unwrap();
+        assert_eq!(
+            flow.instructions[at("jump")].control,
+            Control::Table(vec![at("one"), at("two")])
+        );
+    }
+}
+
+#[test]
+fn a_table_is_found_in_the_far_half_of_an_rv32_address_space() {
+    let text = format!(
+        ".globl _start\n_start: lui t0, %hi(table); addi t0, t0, %lo(table); call f; li a0, 0; {EXIT}
+         f: ret; .data; .balign 4; table: .word _start - table, f - table\n"
+    );
+    let program = build_text("live.s", &text, Target::Bare32, &["-Wl,-Tdata=0x90000000"]);
+    let flow = Flow::new(&image(&program)).unwrap();
+    let f = flow.instructions[flow.find(symbol(&program, "f")).unwrap()].function;
+    assert!(flow.functions[f].has_unknown_callers);
+}
+
+#[test]
 fn a_function_is_found_however_its_address_is_kept() {
     let program = |data: &str| {
         format!("lla t0, table; call f; li a0, 0; {EXIT}; f: ret; .data; .balign 4; table: {data}")

@@ -92,8 +92,9 @@ fn reached(flow: &Flow) -> Vec<bool> {
 /// one that counts from itself or from the start of its table.
 fn addresses(flow: &Flow, image: &Image, text: &Text) -> Option<BTreeSet<u32>> {
     let base = flow.instructions.first().map_or(0, |first| first.address);
-    let widen =
-        |word: u32| base.wrapping_add_signed((word.wrapping_sub(base as u32) as i32).into());
+    let widen = |word: u32| {
+        base.wrapping_add_signed((word.wrapping_sub(base as u32) as i32).into()) & flow.xlen.mask()
+    };
     let is_code = |&word: &u32| flow.find(widen(word)).is_some();
     let is_entry = |&word: &u32| text.entries.contains(&widen(word));
     let number = |bytes: &[u8]| bytes.first_chunk().map(|&word| u32::from_le_bytes(word));
