@@ -6,7 +6,7 @@ use std::path::Path;
 
 use crate::common::{Folder, Run, Target, build_text, repository};
 
-const BENCHMARKS: [&str; 11] =
+pub const BENCHMARKS: [&str; 11] =
     ["adpcm", "dct", "fft", "fir", "lu", "matmul", "mixed", "pipeline", "radix", "sha256", "sor"];
 
 /// What the profile does not reach is left to other arguments.
@@ -95,20 +95,22 @@ fn rv32_benchmarks_do_the_same_with_less_imbalance_among_eight_partitions() {
 }
 
 #[test]
-fn a_static_glibc_program_does_the_same_on_other_inputs() {
+fn a_static_glibc_or_musl_program_does_the_same_on_other_inputs() {
     let inputs = ["300 1.*2 %f", "4000 ^-?(1|23)+[.e] %.17g", "900 [a-f]{2} %#30a", "0 x %e"];
-    rewrite("", &build_text("words.c", WORDS, Target::Glibc, &[]), Target::Glibc, &inputs)
-        .said(&["  main, ", "it makes a call like setjmp"]);
+    for target in [Target::Glibc, Target::Musl32] {
+        rewrite("", &build_text("words.c", WORDS, target, &[]), target, &inputs)
+            .said(&["  main, ", "it makes a call like setjmp"]);
+    }
 }
 
 #[test]
 fn shared_libraries_stay_as_they_are() {
     let (folder, program) =
         (Folder::new(), build_text("words.c", WORDS, Target::GlibcDynamic, &[]));
-    folder
-        .frugal("rewrite -o new", &program, "50 1 %f")
-        .succeeded()
-        .said(&["link statically", "linkage stubs"]);
+    let report = folder.frugal("rewrite -o new", &program, "50 1 %f").succeeded();
+    let report = report.said(&["link statically", "linkage stubs"]);
+    // The table's header has no name, so it would be listed by its address.
+    assert!(!report.stderr.contains("\n  0x"), "{}", report.stderr);
     let [old, new] = [program, folder.path("new")].map(|it| {
         Run::of(folder.oracle(Target::GlibcDynamic, &it).args(["90", "2", "%g"]), b"").succeeded()
     });

@@ -1,8 +1,10 @@
 //! Finds the functions whose registers must stay as they are.
 
+use std::ops::Range;
+
 use frugal_emu::isa::{Class, Kind, Reg, Xlen};
 use frugal_kernel::image::Image;
-use object::Object;
+use object::{Object, ObjectSection};
 
 use crate::flow::{Control, Flow, Instruction};
 
@@ -25,6 +27,8 @@ pub(super) struct Obstacles<'a> {
     relocated: Vec<bool>,
     /// By function: another one leads to an instruction that is not its first.
     entered_midway: Vec<bool>,
+    /// The procedure linkage table, whose header looks like no stub.
+    linkage: Range<u64>,
 }
 
 impl<'a> Obstacles<'a> {
@@ -60,7 +64,9 @@ impl<'a> Obstacles<'a> {
             let hit = flow.instructions[first..].iter().take_while(|it| it.address < end);
             hit.for_each(|it| relocated[it.function] = true);
         }
-        Self { flow, captures, relocated, entered_midway }
+        let table = file.as_ref().and_then(|it| it.section_by_name(".plt"));
+        let linkage = table.map_or(0..0, |it| it.address()..it.address().saturating_add(it.size()));
+        Self { flow, captures, relocated, entered_midway, linkage }
     }
 
     /// Why a function must be left alone, if it must.
@@ -80,7 +86,7 @@ impl<'a> Obstacles<'a> {
             _ => false,
         };
         let obstacles = [
-            (body.iter().any(links_oddly), LINKAGE),
+            (body.iter().any(|it| links_oddly(it) || self.linkage.contains(&it.address)), LINKAGE),
             (own.forges_link || body.iter().any(is_open), "not all its jumps can be followed"),
             (own.has_landing_pads, "exceptions land in it"),
             (body.iter().any(calls_capturer), "it makes a call like setjmp"),
