@@ -185,15 +185,23 @@ fn dearest_instructions(result: &RunResult, measure: &str) -> Table {
     table
 }
 
+impl Violation {
+    /// Its address, unless it is not about memory.
+    pub(super) fn accessed(&self) -> Option<u64> {
+        (self.kind != frugal_emu::checker::Kind::LostRegister.name()).then_some(self.address)
+    }
+}
+
 /// A violation, and then its cause and its history.
 pub(crate) fn violation_lines(found: &Violation) -> Vec<String> {
+    let address = found.accessed().map(|address| format!(", address {address:#x}"));
     let mut line = format!(
-        "violation: {} on core {} at pc {:#x}{}, address {:#x}: {}",
+        "violation: {} on core {} at pc {:#x}{}{}: {}",
         found.kind,
         found.core,
         found.pc,
         whereabouts(&found.function, &found.file, found.line),
-        found.address,
+        address.unwrap_or_default(),
         found.detail,
     );
     if found.count > 1 {

@@ -78,7 +78,7 @@ fn violation(found: &Violation) -> Value {
         "core": found.core,
         "pc": hex(found.pc),
         "whereabouts": clipped(&whereabouts(&found.function, &found.file, found.line)),
-        "address": hex(found.address),
+        "address": found.accessed().map(hex),
         "detail": found.detail,
         "history": found.history,
         "cause": found.cause,

@@ -80,10 +80,10 @@ function sharingSection() {
 const violationStory = found => [
   html('h4', {}, `${found.kind} at ${found.pc}${found.whereabouts}`),
   facts([
-    [found.count > 1 ? 'The first' : 'What', `On core ${found.core}, at address ${found.address}: ${found.detail}`],
+    [found.count > 1 ? 'The first' : 'What', `On core ${found.core}${found.address ? `, at address ${found.address}` : ''}: ${found.detail}`],
     ['The cause', found.cause],
-    ['That page, oldest first', found.history.length > 0
-      ? html('ol', { id: 'history' }, found.history.map(event => html('li', {}, event))) : 'The kernel recorded no event on it.'],
+    ['That page, oldest first', found.address && (found.history.length > 0
+      ? html('ol', { id: 'history' }, found.history.map(event => html('li', {}, event))) : 'The kernel recorded no event on it.')],
   ]),
 ];
 
@@ -104,7 +104,7 @@ function violationsSection() {
       textColumn('pc', 'PC', found => found.pc, 'code'),
       textColumn('where', 'Where', found => found.whereabouts.replace(/^ in /, ''), 'name'),
       numberColumn('core', 'Core'),
-      textColumn('address', 'Address', found => found.address, 'code'),
+      textColumn('address', 'Address', found => found.address ?? '', 'code'),
     ],
   }, violationStory), listed < run.violation_count && note(`These are ${count(listed)} of ${count(run.violation_count)}.`)), elsewhere];
 }
