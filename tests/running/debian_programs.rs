@@ -83,18 +83,24 @@ fn poison_in_dead_registers_changes_no_output() {
         ("busybox sort", text(300), "live-switch:stress", 101),
     ];
     for (line, input, design, slice) in runs {
-        let options = format!(
-            "--with {design} --cores 2 --set kernel.periodic=true --set kernel.timeslice={slice}"
-        );
-        let [plain, poisoned] = ["--fast", &options].map(|options| {
-            let (folder, words) = (Folder::new(), format!("run -q {options} --sysroot"));
+        let folder = Folder::new();
+        let frugal = |words: &str| {
+            let words = format!("{words} --sysroot");
             Run::of(&mut folder.frugal_command(&words, &*SYSROOT, line), &input).succeeded()
-        });
-        assert!(
-            plain.stdout_bytes == poisoned.stdout_bytes && plain.stdout_bytes.len() > 30,
-            "{line}"
-        );
-        assert!(!poisoned.stderr.contains("preempt"), "{line}: {}", poisoned.stderr);
+        };
+        let expected = frugal("run -q --fast").stdout_bytes;
+        assert!(expected.len() > 30, "{line}");
+        frugal("plan --with live-switch --cores 2 --output plan");
+        let quick = [
+            ("live-switch:blocks:poison --set switch.watch=50", 3001),
+            ("mapped-switch:poison --set switch.watch=50", 7919),
+        ];
+        for (design, slice) in [(design, slice)].into_iter().chain(quick) {
+            let timer = format!("--set kernel.periodic=true --set kernel.timeslice={slice}");
+            let run = frugal(&format!("run -q --plan plan --with {design} --cores 2 {timer}"));
+            assert!(run.stdout_bytes == expected, "{line}: {design}");
+            assert!(!run.stderr.contains("preempt"), "{line}: {design}: {}", run.stderr);
+        }
     }
 }
 

@@ -4,12 +4,13 @@ use std::path::{Path, PathBuf};
 
 use crate::common::{Folder, Measured, Run, Target, build, measure, repository, symbol};
 use crate::liveness::{EXIT, PRODUCT, assemble};
+use crate::rewriting::BENCHMARKS;
 
 /// Each instruction takes one cycle, and slices are counted in instructions.
 const TICKING: &str = "--set kernel.periodic=true --set clock=instructions --set latency.multiply=1 \
     --set latency.taken_branch=0 --set latency.bus=0 --set latency.l2=0 --set latency.memory=0";
 
-fn product() -> PathBuf {
+pub fn product() -> PathBuf {
     let text = format!(
         "lla a1, zeros; mv a2, a1; li a3, 4000; add a3, a3, a1; li a0, 0; call f; {EXIT}; {PRODUCT}
          .bss; .balign 4096; zeros: .zero 4096"
@@ -18,7 +19,7 @@ fn product() -> PathBuf {
 }
 
 /// Runs with the first point that the planner finds, after `edit`.
-fn planned(program: &Path, options: &str, edit: impl Fn(&str) -> String) -> (Run, Measured) {
+pub fn planned(program: &Path, options: &str, edit: impl Fn(&str) -> String) -> (Run, Measured) {
     let folder = Folder::new();
     folder.frugal("plan --with live-switch --output plan", program, "").succeeded();
     let plan = folder.read("plan");
@@ -65,13 +66,73 @@ fn the_wait_depends_on_the_instruction_that_the_interrupt_lands_at() {
     assert_eq!(plain.counter("switch.response_cycles"), 64 * plain.counter("kernel.preemptions"));
 }
 
+/// The paper's lu, in its table 4.2: 20 words are live, and the wait is 24 cycles.
+#[test]
+fn the_papers_example_has_its_published_response() {
+    let kept = (10..23).map(|n| format!("add a0, a0, x{n}")).collect::<Vec<_>>();
+    let text = format!(
+        "li t0, 400; f: addi t0, t0, -1; fmv.d.x ft0, t0; .rept 46; nop; .endr; bnez t0, f
+         {}; mv a0, ra; li a0, 0; {EXIT}",
+        kept.join("; ")
+    );
+    // The loop has 49 instructions, and a slice that begins at its point ends 25 further on.
+    let (program, options) = (assemble(&text, Target::Bare64), "--set kernel.timeslice=221");
+    let responses = ["live-switch", "mapped-switch"].map(|design| {
+        let options = format!("{options} --with {design}:poison --set cost.register=0");
+        let (run, result) = planned(&program, &options, str::to_owned);
+        run.succeeded();
+        let switches = result.counter("kernel.preemptions");
+        assert!(switches > 60 && switches == result.counter("switch.matches"));
+        // The first slice begins elsewhere.
+        let mean = |name| (result.counter(name) as f64 / switches as f64).round();
+        ["switch.wait_cycles", "switch.registers_saved", "switch.response_cycles"].map(mean)
+    });
+    // Eighteen registers, `pc` and `fcsr`; of 128 cycles, those are 50% and 81% less.
+    assert_eq!(responses, [[24.0, 20.0, 64.0], [24.0, 0.0, 24.0]]);
+    // Our baseline has one word more than the paper's 64.
+    let plain = measure(&format!("{TICKING} {options}"), &program, "");
+    assert_eq!(plain.counter("switch.response_cycles"), 130 * plain.counter("kernel.preemptions"));
+}
+
+#[test]
+fn a_block_never_waits_longer_or_keeps_less_than_the_point_at_its_start() {
+    let text = format!(
+        "li t0, 900; f: mv t1, t0; mv t2, t0; add t0, t1, t2; j 1f
+         1: sub t0, t0, t1; mv t1, t0; addi t0, t1, -1; bnez t0, f; li a0, 0; {EXIT}"
+    );
+    let program = assemble(&text, Target::Bare64);
+    let outcomes = (100..108).map(|slice| {
+        ["points", "blocks"].map(|variant| {
+            // The run ends after the first preemption, which lands at the same place in both.
+            let options = format!("--set kernel.timeslice={slice} --max-instructions 150");
+            let design = format!("{options} --with live-switch:{variant}:poison");
+            let (run, result) = planned(&program, &design, str::to_owned);
+            run.ended_with(124);
+            assert_eq!(result.counter("switch.matches"), 1);
+            ["switch.wait_cycles", "switch.registers_saved"].map(|name| result.counter(name))
+        })
+    });
+    let outcomes: Vec<_> = outcomes.collect();
+    assert!(outcomes.iter().all(|[point, block]| block[0] <= point[0] && block[1] > point[1]));
+    let waits = |variant: usize| outcomes.iter().filter(|it| it[variant][0] > 0).count();
+    assert!(waits(0) == 7 && (1..7).contains(&waits(1)), "{outcomes:?}");
+}
+
 #[test]
 fn a_mask_that_lacks_a_live_register_gives_a_violation_where_that_is_read() {
     for design in ["live-switch", "live-switch:poison", "mapped-switch"] {
         let options = format!("--with {design} --set kernel.timeslice=100 --max-instructions 2000");
         let (run, result) = planned(&product(), &options, |plan| plan.replace("a2 a3", "a2"));
-        run.ended_with(123).said(&["lost-register", "it read a3"]);
+        let run = run.ended_with(123).said(&["lost-register", "it read a3"]);
+        assert!(!run.stderr.contains("address"), "{}", run.stderr);
         assert_eq!(result.list("violations")[0].number("pc"), symbol(&product(), "last"));
+    }
+    // The `bne` is the seventh instruction after the point.
+    for (watch, is_seen) in [(6, false), (7, true)] {
+        let options = "--with live-switch:poison --set kernel.timeslice=100 --max-instructions 150";
+        let options = format!("{options} --set switch.watch={watch}");
+        let (_, result) = planned(&product(), &options, |plan| plan.replace("a2 a3", "a2"));
+        assert_eq!(result.list("violations").len(), usize::from(is_seen));
     }
     let folder = Folder::new();
     folder.frugal("plan --with live-switch --output plan", product(), "").succeeded();
@@ -167,43 +228,66 @@ fn both_paths_count_alike_and_the_reports_show_the_response() {
         .said(&["no thread was preempted"]);
 }
 
-/// Checks that a program does what it does under QEMU, with its dead registers poisoned.
-fn survives(target: Target, program: &Path, arguments: &str, (design, slice): (&str, u64)) {
+/// Checks that a program does what it does under QEMU, with its dead registers poisoned by each
+/// design at its timer period.
+fn survives(target: Target, program: &Path, arguments: &str, designs: &[(&str, u64)]) {
     let folder = Folder::new();
     let expected = Run::of(folder.oracle(target, program).args(arguments.split_whitespace()), b"");
-    let options = format!("{TICKING} --cores 2 --with {design} --set kernel.timeslice={slice}");
-    let (run, result) = folder.measure(&options, program, arguments);
-    assert_eq!(run.ended_with(expected.status).stdout, expected.stdout, "{program:?} {design}");
-    assert!(result.counter("kernel.preemptions") > 0);
+    folder.frugal("plan --with live-switch --output plan", program, arguments).succeeded();
+    for (design, slice) in designs {
+        let options =
+            format!("--cores 2 --plan plan --with {design} --set kernel.timeslice={slice}");
+        let (run, result) = folder.measure(&format!("{TICKING} {options}"), program, arguments);
+        assert_eq!(run.ended_with(expected.status).stdout, expected.stdout, "{program:?} {design}");
+        assert!(result.counter("kernel.preemptions") > 0);
+    }
 }
 
-#[test]
-fn the_benchmarks_survive_poison() {
-    let designs = [
+/// Each gets one of the slow designs, and all the quick ones.
+fn benchmarks_survive(width: &str, target: Target, first: usize) {
+    let slow = [
         ("live-switch:stress", 401),
         ("mapped-switch:blocks:stress", 1777),
         ("live-switch:poison", 30_011),
     ];
-    let files = std::fs::read_dir(repository("guest/elf")).unwrap();
-    let mut programs: Vec<_> = files.map(|entry| entry.unwrap().path()).collect();
-    programs.sort();
-    for (program, design) in programs.into_iter().zip(designs.into_iter().cycle()) {
-        let target =
-            if program.extension().unwrap() == "rv32" { Target::Bare32 } else { Target::Bare64 };
-        if program.file_stem().unwrap() != "example-kernel" {
-            survives(target, &program, "1", design);
-        }
+    let quick = [
+        ("live-switch:blocks:poison --set switch.watch=50", 7919),
+        ("mapped-switch:poison --set switch.watch=50", 20_011),
+        ("live-switch:poison --set switch.watch=50", 50_021),
+    ];
+    for (n, name) in BENCHMARKS.into_iter().enumerate() {
+        let program = repository(&format!("guest/elf/{name}.{width}"));
+        survives(target, &program, "1", &[&[slow[(2 * n + first) % 3]], &quick[..]].concat());
     }
 }
 
 #[test]
-fn libraries_signals_exceptions_and_threads_survive_poison_before_every_instruction() {
-    let all = [Target::Glibc, Target::GlibcDynamic, Target::Musl32];
-    for (source, targets) in
-        [("libm.c", &all[..]), ("nonlocal.c", &all), ("cxx_threads.cpp", &all[..2])]
-    {
-        for &target in targets {
-            survives(target, &build(source, target, &[]), "", ("live-switch:stress", 997));
-        }
+fn the_rv32_benchmarks_survive_poison_at_four_periods() {
+    benchmarks_survive("rv32", Target::Bare32, 0);
+}
+
+#[test]
+fn the_rv64_benchmarks_survive_poison_at_four_periods() {
+    benchmarks_survive("rv64", Target::Bare64, 1);
+}
+
+fn survives_stress(source: &str, targets: &[Target]) {
+    for &target in targets {
+        survives(target, &build(source, target, &[]), "", &[("live-switch:stress", 997)]);
     }
+}
+
+#[test]
+fn a_maths_library_survives_poison_before_every_instruction() {
+    survives_stress("libm.c", &[Target::Glibc, Target::GlibcDynamic, Target::Musl32]);
+}
+
+#[test]
+fn exceptions_and_threads_survive_poison_before_every_instruction() {
+    survives_stress("cxx_threads.cpp", &[Target::Glibc, Target::GlibcDynamic]);
+}
+
+#[test]
+fn signals_and_long_jumps_survive_poison_before_every_instruction() {
+    survives_stress("nonlocal.c", &[Target::Glibc, Target::GlibcDynamic, Target::Musl32]);
 }

@@ -27,6 +27,9 @@ pub const WORST_WAIT: &str = "switch.worst_wait";
 /// The figure of the longest response to a preemption, in cycles.
 pub const WORST_RESPONSE: &str = "switch.worst_response";
 
+/// Instructions for which the checker watches registers that were only zeroed.
+const GLANCE: u64 = 1000;
+
 /// The settings of both mechanisms.
 pub const SETTINGS: &[Setting] = frugal_emu::settings! {
     "switch.points" = "8", Count(1, 64), "Switch registers of a core, each with its comparator";
@@ -34,6 +37,8 @@ pub const SETTINGS: &[Setting] = frugal_emu::settings! {
     "switch.limit" = "0", Count(0, 100_000), "Cycles that a preemption may wait; 0 is as many as the best point would save";
     "switch.poison" = "off", Choice(&["off", "resume", "always"]),
         "Dead registers get garbage, in place of zeros: when a thread resumes, or before every instruction";
+    "switch.watch" = "0", Count(0, 1_000_000_000),
+        "Instructions after a switch for which the checker watches dead registers; 0 is 1000, or with garbage until they are written";
 };
 
 /// The settings of the pool.
@@ -93,6 +98,7 @@ struct Live {
     takes_blocks: bool,
     limit: u64,
     poison: Poison,
+    watch: u64,
     counters: Counters<Event>,
     cores: Vec<Comparators>,
     pools: Option<Pools>,
@@ -133,6 +139,11 @@ impl Kernel {
                 "resume" => Poison::Resume,
                 "always" => Poison::Always,
                 _ => Poison::Off,
+            },
+            watch: match settings.number("switch.watch") {
+                0 if settings.word("switch.poison") == "off" => GLANCE,
+                0 => u64::MAX,
+                instructions => instructions,
             },
             counters: machine.register(),
             cores: vec![Comparators::default(); machine.config().cores],

@@ -7,9 +7,6 @@ use crate::Kernel;
 use crate::cost::Work;
 use crate::event::Tid;
 
-/// Instructions for which the checker watches registers that were only zeroed.
-const GLANCE: u64 = 1000;
-
 /// What a plain switch moves: `x1` to `x31` and `pc`, and then `f0` to `f31` and `fcsr`.
 pub(super) fn everything(has_floats: bool) -> u64 {
     if has_floats { 32 + 33 } else { 32 }
@@ -94,7 +91,7 @@ impl Kernel {
             saved.poison(dead, machine.config().seed);
         }
         if !dead.is_empty() {
-            saved.lose(dead, if live.poison == Poison::Off { GLANCE } else { u64::MAX });
+            saved.lose(dead, live.watch);
         }
     }
 
