@@ -4,7 +4,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from measuring import FRUGAL, MADE, ROOT, prepare, publish
+from measuring import FRUGAL, MADE, ROOT, inputs, publish
 
 PAGE = "papers.md"
 # PD/AV before and after, and the fall in peak temperature, with 4 and then 8 partitions.
@@ -33,8 +33,7 @@ def rewritten(program: Path, partitions: int) -> list[float]:
 
 
 def heat() -> None:
-    prepare()
-    subprocess.run([ROOT / "scripts/build-guests", "--uncompressed"], check=True)
+    inputs()
     builds = {"with C": ROOT / "guest/elf", "without": MADE / "uncompressed"}
     for place, partitions in enumerate([4, 8]):
         rows = []

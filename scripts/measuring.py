@@ -67,6 +67,7 @@ def inputs() -> None:
     if (MADE / "debian").resolve() != sysroot.resolve():
         (MADE / "debian").unlink(missing_ok=True)
         (MADE / "debian").symlink_to(sysroot)
+    subprocess.run([ROOT / "scripts/build-guests", "--uncompressed"], check=True)
     for name, content in DATA.items():
         place(name, content)
     with tempfile.TemporaryDirectory() as folder:

@@ -4,6 +4,7 @@ from measuring import Result, beside, publish, saving, sweep
 
 PAGE = "papers.md"
 DESIGNS = ["live-switch", "live-switch:blocks", "mapped-switch", "mapped-switch:blocks"]
+UNCOMPRESSED = "-without"
 # The cut in response time under each, for the first hot-spot.
 PUBLISHED = {
     "matmul": [69, 63, 86, 90],
@@ -21,7 +22,13 @@ def mean(result: Result, name: str) -> float:
 
 def switches() -> None:
     cuts, costs = [], []
-    for (name, *_), results in sweep("switches").items():
+    runs = {program: results for (program, *_), results in sweep("switches").items()}
+    names = [program.removesuffix(UNCOMPRESSED) for program in runs]
+    for program in sorted(
+        runs, key=lambda it: names.index(it.removesuffix(UNCOMPRESSED))
+    ):
+        name, results = program.removesuffix(UNCOMPRESSED), runs[program]
+        label = f"{name}, {'with C' if name == program else 'without'}"
         old = results["baseline"]
         ours = [
             saving(mean(old, "response_cycles"), mean(results[it], "response_cycles"))
@@ -30,11 +37,11 @@ def switches() -> None:
         cells = [f"{it:.1f}" for it in ours]
         if name in PUBLISHED:
             cells = [beside(*pair) for pair in zip(ours, PUBLISHED[name], strict=True)]
-        cuts.append([name, *cells])
+        cuts.append([label, *cells])
         three = [old, results["live-switch"], results["mapped-switch"]]
         costs.append(
             [
-                name,
+                label,
                 " / ".join(f"{mean(it, 'registers_saved'):.1f}" for it in three),
                 " / ".join(f"{mean(it, 'wait_cycles'):.1f}" for it in three),
                 " / ".join(str(it["figures"]["switch.worst_response"]) for it in three),
