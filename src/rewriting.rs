@@ -25,8 +25,8 @@ pub(crate) struct Rewritten {
     pub original: Arc<Image>,
     pub rewriting: Rewriting,
     /// Both are measured.
-    pub before: [RegisterFile; 2],
-    pub after: [RegisterFile; 2],
+    pub before: Vec<RegisterFile>,
+    pub after: Vec<RegisterFile>,
     pub warnings: Vec<String>,
 }
 
@@ -52,7 +52,7 @@ struct Pass {
     /// How often each instruction ran and each counter counted there.
     sites: BTreeMap<Place, Vec<u64>>,
     accesses: [u64; 64],
-    files: [RegisterFile; 2],
+    files: Vec<RegisterFile>,
 }
 
 impl Pass {
@@ -78,7 +78,7 @@ impl Pass {
             written: transcript.0.take().finalize().to_vec(),
             sites: sites.collect(),
             accesses: counted.registers().totals(),
-            files: RegisterFile::both(counted.registers(), &outcome.timeline, settings),
+            files: RegisterFile::all(counted, &outcome.timeline, settings),
             outcome,
         })
     }

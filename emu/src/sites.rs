@@ -11,7 +11,7 @@ use crate::address::{Frame, PhysAddr, VirtAddr};
 use crate::counters::{Counter, CounterSet, CounterSpec, Counters, Hardware, MAX_COUNTERS};
 use crate::isa::Insn;
 use crate::privileged::Mode;
-use crate::register_file::RegisterAccesses;
+use crate::register_file::{CoreAccesses, RegisterAccesses};
 use crate::stacks::{Chain, Chains};
 
 /// Generated code can have any number of addresses. Beyond this many, they share one site.
@@ -112,6 +112,7 @@ pub struct Sites {
     /// By counter, over all sites, the discarding one included.
     totals: [u64; 256],
     registers: RegisterAccesses,
+    pub(crate) by_core: Vec<CoreAccesses>,
     labels: FxHashMap<Frame, Location>,
     unlabelled: usize,
     pub(crate) counting: bool,
@@ -130,6 +131,7 @@ impl Sites {
             sites: vec![Site::new(Place::Pseudo("discarded"), Chain::default())],
             totals: [0; 256],
             registers: RegisterAccesses::NONE,
+            by_core: Vec::new(),
             mode: None,
             chain: Chain::default(),
             chains: Chains::default(),
@@ -175,10 +177,18 @@ impl Sites {
         &self.registers
     }
 
-    pub(crate) fn retire(&mut self, site: SiteId, insn: &Insn, times: u64) {
+    /// The same for each core, if the machine [keeps that](crate::Machine::count_registers_by_core).
+    pub fn registers_by_core(&self) -> &[CoreAccesses] {
+        &self.by_core
+    }
+
+    pub(crate) fn retire(&mut self, core: usize, site: SiteId, insn: &Insn, times: u64) {
         self.get_mut(site).executed += times;
         if site != SiteId::DISCARD {
             self.registers.count(insn, times);
+            if let Some(own) = self.by_core.get_mut(core) {
+                own.count(insn, times);
+            }
         }
     }
 
@@ -274,6 +284,7 @@ impl Sites {
         }
         self.totals.fill(0);
         self.registers = RegisterAccesses::NONE;
+        self.by_core.iter_mut().for_each(CoreAccesses::clear);
         self.chains.calls.iter_mut().for_each(|call| call.times = 0);
     }
 }

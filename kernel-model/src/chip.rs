@@ -68,6 +68,9 @@ pub(crate) struct Chip {
 
 impl Chip {
     pub fn new(mut machine: Machine, settings: &Settings) -> Self {
+        if settings.flag("heat.by_core") {
+            machine.count_registers_by_core(0);
+        }
         let meter = Meter { costs: Costs::new(settings), counters: machine.register() };
         Self {
             machine,

@@ -31,6 +31,9 @@ pub struct Reading {
 impl Gauge {
     /// Nothing may have run yet.
     pub fn new(machine: &mut Machine, settings: &Settings, interest: Interest) -> Self {
+        if settings.flag("heat.by_core") {
+            machine.count_registers_by_core(0);
+        }
         let lead_in = LeadIn::new(settings);
         lead_in.begin(machine);
         let interest = RegionOfInterest::new(interest, machine);

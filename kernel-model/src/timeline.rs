@@ -5,7 +5,7 @@ use std::mem::{Discriminant, discriminant};
 
 use frugal_emu::Machine;
 use frugal_emu::cache::Side;
-use frugal_emu::isa::Registers;
+use frugal_emu::register_file::{CoreAccesses, FIRST_SPARE, place_name};
 use frugal_emu::time::Cycles;
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +38,9 @@ pub struct Timeline {
     pub tag_bits: Columns,
     /// Reads and writes together, by register.
     pub register_accesses: Columns,
+    /// The same for each core's own registers, if those are counted.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub register_accesses_by_core: Vec<Columns>,
     /// The kernel's events, by kind.
     pub events: Columns,
     /// The first of the events that say what runs where.
@@ -69,6 +72,7 @@ struct Sample {
     /// By side, the lookups and their bits.
     tags: [[u64; 2]; 2],
     registers: [u64; 64],
+    by_core: Vec<Vec<u64>>,
     events: Vec<u64>,
 }
 
@@ -183,6 +187,7 @@ impl Recorder {
         let sites = machine.sites();
         let counters = sites.counters().map(|(counter, _)| sites.total(counter)).collect();
         let registers = sites.registers().totals();
+        let by_core = sites.registers_by_core().iter().map(CoreAccesses::totals).collect();
         if self.samples.len() == MOST_STRETCHES {
             self.spacing = end.saturating_sub(start) / (MOST_STRETCHES as u64 / 2);
             let (mut last, least) = (start, self.spacing - self.spacing / 4);
@@ -201,7 +206,15 @@ impl Recorder {
         self.samples.pop_if(|last| end < last.end.saturating_add(SHORTEST / 2));
         if end > start {
             let (counted_cycles, events) = (interest.cycles(Cycles(end)).0, self.events.clone());
-            self.samples.push(Sample { end, counted_cycles, counters, tags, registers, events });
+            self.samples.push(Sample {
+                end,
+                counted_cycles,
+                counters,
+                tags,
+                registers,
+                by_core,
+                events,
+            });
         }
         self.due = end.saturating_add(self.spacing.max(SHORTEST));
     }
@@ -228,7 +241,13 @@ impl Recorder {
         };
         let (sides, sites) = (Side::ALL.map(Side::name), machine.sites());
         let kinds = self.kinds.iter().map(|(_, name)| name.as_str()).collect();
-        let registers: Vec<_> = Registers::ALL.iter().map(|reg| reg.to_string()).collect();
+        let registers = |places: usize, total: &dyn Fn(&Sample, usize) -> u64| {
+            let names: Vec<_> = (0..places).map(place_name).collect();
+            columns(names.iter().map(String::as_str).collect(), total)
+        };
+        let of_core = |(core, own): (usize, &CoreAccesses)| {
+            registers(own.reads.len(), &|it, n| it.by_core[core][n])
+        };
         let dated = |it: &Milestone| Milestone { cycle: it.cycle.max(start.0), ..it.clone() };
         Timeline {
             start: start.0,
@@ -239,9 +258,13 @@ impl Recorder {
             }),
             tag_lookups: columns(sides.into(), &|it, n| it.tags[n][0]),
             tag_bits: columns(sides.into(), &|it, n| it.tags[n][1]),
-            register_accesses: columns(registers.iter().map(String::as_str).collect(), &|it, n| {
-                it.registers[n + 1]
-            }),
+            register_accesses: registers(FIRST_SPARE, &|it, n| it.registers[n]),
+            register_accesses_by_core: sites
+                .registers_by_core()
+                .iter()
+                .enumerate()
+                .map(of_core)
+                .collect(),
             events: columns(kinds, &|it, n| it.events.get(n).copied().unwrap_or(0)),
             milestones: self.milestones.iter().map(dated).collect(),
             milestones_left_out: self.left_out,

@@ -97,8 +97,7 @@ impl Recording<'_> {
             site.energy_pj = energy_table(self.tariff.apply(&counts), false);
         }
         let stacks = self.config.stacks.then(|| stacks::stacks(&names, counted, &sites, &groups));
-        let registers =
-            RegisterFile::both(counted.registers(), &self.outcome.timeline, self.settings);
+        let registers = RegisterFile::all(counted, &self.outcome.timeline, self.settings);
         let chains_overflowed = counted.chains.overflowed;
 
         let (mut energy, mut leakage) = (self.tariff.apply(&totals), Parts::default());
@@ -207,7 +206,7 @@ impl Recording<'_> {
             point: Vec::new(),
             boot: None,
             modes: by_mode(&sites),
-            registers: registers.into(),
+            registers,
             mesh: machine.mesh_use().filter(|_| self.config.models),
             timeline: outcome.timeline.clone(),
             stacks,

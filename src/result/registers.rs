@@ -1,13 +1,16 @@
 //! What each register was used for, and how warm that makes the register files.
 //!
-//! Accesses are counted for all cores together. Temperatures are therefore those of a typical busy
-//! core: in each stretch of the timeline, the accesses are shared among as many cores as were busy.
+//! The accesses of all cores together give the temperatures of a typical busy core: in each stretch
+//! of the timeline, they are shared among as many cores as were busy. A core's own need no sharing.
+
+use std::ops::Range;
 
 use frugal_emu::energy::heat::ThermalModel;
-use frugal_emu::isa::Reg;
-use frugal_emu::register_file::RegisterAccesses;
+use frugal_emu::register_file::{CoreAccesses, FIRST_SPARE, RegisterAccesses, place_name};
 use frugal_emu::settings::Settings;
-use frugal_toolchain::rewriting::balance::{imbalance, weights};
+use frugal_emu::sites::Sites;
+use frugal_kernel::timeline::Columns;
+use frugal_toolchain::rewriting::balance::imbalance;
 use serde::{Deserialize, Serialize};
 
 use super::timeline::Timeline;
@@ -26,13 +29,16 @@ const BUSY: [&str; 10] = [
     "kernel.instructions",
 ];
 
-/// The integer or the floating-point registers. A temperature is `None` if leakage runs away, and
-/// if the run had no models and so took no time.
+/// The integer, the floating-point or the spare registers. A temperature is `None` if leakage runs
+/// away, and if the run had no models and so took no time.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct RegisterFile {
-    /// `integer` or `float`.
+    /// `integer`, `float` or `pool`.
     pub file: String,
+    /// `None` is all cores together.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub core: Option<usize>,
     /// By register, as are the reads and the writes.
     pub names: Vec<String>,
     pub reads: Vec<u64>,
@@ -70,46 +76,91 @@ pub(crate) fn partitions(settings: &Settings) -> usize {
     if settings.word("heat.partitions") == "8" { 8 } else { 4 }
 }
 
+fn partition_size(settings: &Settings) -> usize {
+    32 / partitions(settings)
+}
+
+/// The last partition of a pool may be short.
+fn by_partition(accesses: impl Iterator<Item = u64>, settings: &Settings) -> Vec<u64> {
+    let accesses: Vec<_> = accesses.collect();
+    accesses.chunks(partition_size(settings)).map(|part| part.iter().sum()).collect()
+}
+
 fn peak(values: &[f64]) -> f64 {
     values.iter().copied().fold(0.0, f64::max)
 }
 
+/// The registers of a core, or those of all cores by their names.
+struct Counted<'a> {
+    core: Option<usize>,
+    /// By place, as are the writes.
+    reads: &'a [u64],
+    writes: &'a [u64],
+    /// Both together, in each stretch.
+    stretches: Option<&'a Columns>,
+}
+
 impl RegisterFile {
-    pub fn both(
-        accesses: &RegisterAccesses,
-        timeline: &Timeline,
-        settings: &Settings,
-    ) -> [Self; 2] {
-        let file = |file: &str, register: fn(u32) -> Reg| {
-            let (registers, totals) = ((0..32).map(register), accesses.totals());
-            let of = |all: &[u64; 64]| registers.clone().map(|reg| all[reg.number()]).collect();
-            let totals: Vec<_> = of(&totals);
-            let weights = weights(&totals, partitions(settings));
-            let mean = totals.iter().sum::<u64>().max(1) as f64 / weights.len() as f64;
-            let squares = weights.iter().map(|&weight| (weight as f64 / mean - 1.0).powi(2));
-            let variance = squares.sum::<f64>() / weights.len() as f64;
-            let counted = Self {
-                file: file.to_owned(),
-                names: registers.clone().map(|reg| reg.to_string()).collect(),
-                reads: of(&accesses.reads),
-                writes: of(&accesses.writes),
-                imbalance: imbalance(&weights),
-                deviation: if weights.iter().any(|&it| it > 0) { variance.sqrt() } else { 0.0 },
-                weights,
-                ..Self::default()
+    /// The integer and the floating-point registers of all cores, and then each file that was used
+    /// on a core, if cores were counted apart.
+    pub fn all(sites: &Sites, timeline: &Timeline, settings: &Settings) -> Vec<Self> {
+        let files = |counted: Counted| {
+            let spare = FIRST_SPARE..counted.reads.len();
+            let kinds = [("integer", 0..32), ("float", 32..FIRST_SPARE), ("pool", spare)];
+            let is_listed = |it: &Self| match it.core {
+                Some(_) => it.weights.iter().any(|&weight| weight > 0),
+                None => !it.names.is_empty(),
             };
-            if settings.flag("models") { counted.heated(timeline, settings) } else { counted }
+            let files = kinds.map(|(kind, places)| Self::new(kind, places, &counted, settings));
+            let heat = |file: Self| match settings.flag("models") {
+                true => file.heated(counted.stretches, timeline, settings),
+                false => file,
+            };
+            files.into_iter().filter(is_listed).map(heat).collect::<Vec<_>>()
         };
-        [file("integer", Reg::x), file("float", Reg::f)]
+        let RegisterAccesses { reads, writes } = sites.registers();
+        let stretches = Some(&timeline.register_accesses);
+        let mut all = files(Counted { core: None, reads, writes, stretches });
+        for (core, CoreAccesses { reads, writes, .. }) in
+            sites.registers_by_core().iter().enumerate()
+        {
+            let stretches = timeline.register_accesses_by_core.get(core);
+            all.extend(files(Counted { core: Some(core), reads, writes, stretches }));
+        }
+        all
+    }
+
+    fn new(kind: &str, places: Range<usize>, counted: &Counted, settings: &Settings) -> Self {
+        let [reads, writes] = [counted.reads, counted.writes].map(|it| it[places.clone()].to_vec());
+        let weights = by_partition(reads.iter().zip(&writes).map(|(a, b)| a + b), settings);
+        let mean = weights.iter().sum::<u64>().max(1) as f64 / weights.len() as f64;
+        let squares = weights.iter().map(|&weight| (weight as f64 / mean - 1.0).powi(2));
+        let variance = squares.sum::<f64>() / weights.len() as f64;
+        Self {
+            file: kind.to_owned(),
+            core: counted.core,
+            names: places.map(place_name).collect(),
+            reads,
+            writes,
+            imbalance: imbalance(&weights),
+            deviation: if weights.iter().any(|&it| it > 0) { variance.sqrt() } else { 0.0 },
+            weights,
+            ..Self::default()
+        }
     }
 
     pub fn steady_peak_c(&self) -> Option<f64> {
         self.steady_c.as_deref().map(peak)
     }
 
-    fn heated(mut self, timeline: &Timeline, settings: &Settings) -> Self {
+    fn heated(
+        mut self,
+        stretches: Option<&Columns>,
+        timeline: &Timeline,
+        settings: &Settings,
+    ) -> Self {
         let count = self.weights.len();
-        let model = ThermalModel::new(settings, self.names.len() / count);
+        let model = ThermalModel::new(settings, partition_size(settings));
         let seconds = |cycles: u64| cycles as f64 * 1e-6 / settings.number("frequency_mhz") as f64;
         let joules = settings.number("heat.access_fj") as f64 * 1e-15;
         let watts = |weights: &[u64], cycles: u64| -> Vec<f64> {
@@ -121,9 +172,9 @@ impl RegisterFile {
         for (index, &end) in timeline.ends.iter().enumerate() {
             let at = |column: Option<&Vec<u64>>| column.map_or(0, |column| column[index]);
             let busy = BUSY.iter().map(|&name| at(timeline.counters.get(name))).sum::<u64>();
-            let accesses: Vec<_> =
-                self.names.iter().map(|name| at(timeline.register_accesses.get(name))).collect();
-            let (weights, length) = (weights(&accesses, count), end.saturating_sub(start));
+            let busy = if self.core.is_some() { 0 } else { busy };
+            let accesses = self.names.iter().map(|name| at(stretches.and_then(|it| it.get(name))));
+            let (weights, length) = (by_partition(accesses, settings), end.saturating_sub(start));
             let powers = watts(&weights, length.max(busy));
             let steady = model.steady(&powers);
             if peak(&powers) > most_power {

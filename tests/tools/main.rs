@@ -7,6 +7,7 @@ mod debugger;
 mod exports;
 mod habits;
 mod heat;
+mod heat_by_core;
 mod liveness;
 mod page;
 mod page_browser;

@@ -10,6 +10,7 @@ use crate::settings::{Setting, Settings};
 
 /// The paper gives none of these constants.
 pub const SETTINGS: &[Setting] = crate::settings! {
+    "heat.by_core" = "false", Flag, "Also count each core's own registers, with context switches and spare pages; no other count depends on it";
     "heat.partitions" = "4", Choice(&["4", "8"]), "Groups of adjacent registers in each register file";
     "heat.access_fj" = "2000", Count(0, 1_000_000), "Energy to read or write a register, for its temperature only; assumed";
     "heat.ambient_c" = "45", Count(0, 150), "Temperature around the register file; assumed";

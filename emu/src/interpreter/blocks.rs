@@ -80,6 +80,8 @@ pub(super) struct Detail {
     pub location: Location,
     /// Instruction-cache lines that it lies in.
     pub lines: u8,
+    /// The core that runs it, or 0 if they all do.
+    pub owner: u8,
     pub fares: Fares,
     /// Times that the block was left just before it, by a fault or a store to code.
     pub left_before: u64,
@@ -89,6 +91,7 @@ pub(super) struct Detail {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Sight {
     pub page: Page,
+    pub owner: u8,
     pub view: ViewId,
     pub counting: bool,
     pub chain: Chain,
@@ -103,6 +106,7 @@ pub(super) struct Notes<'a> {
     pub view: &'a View,
     pub breakpoints: &'a FxHashSet<VirtAddr>,
     pub floats_freely: bool,
+    pub owner: u8,
 }
 
 /// Op 0 and decoded page 0 stand for "none".
@@ -182,7 +186,7 @@ impl Code {
     fn push_block(
         &mut self,
         memory: &mut Memory,
-        Notes { view, breakpoints, floats_freely }: Notes,
+        Notes { view, breakpoints, floats_freely, owner }: Notes,
         fares: Fares,
         what: Remembered,
         start: VirtAddr,
@@ -199,6 +203,7 @@ impl Code {
                 site: memory.sites.id(Place::Code(location)),
                 location,
                 lines: 0,
+                owner,
                 fares,
                 left_before: 0,
             },

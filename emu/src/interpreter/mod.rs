@@ -224,17 +224,18 @@ impl Machine {
         };
         let (mode, floats_freely) = (private.regime.mode(Side::L1i), private.regime.floats_freely);
         if what.note == 0 {
+            let owner = self.owner_of_blocks(core);
             let (counting, chain) = (self.memory.sites.counting, self.memory.sites.chain);
             let sight =
-                Sight { page: pc.page(), view, counting, chain, fares, mode, floats_freely };
+                Sight { page: pc.page(), owner, view, counting, chain, fares, mode, floats_freely };
             what.note = self.code.page(physical.frame(), sight);
             self.memory.cores[core].itlb.memo.remember(pc, 0, false, what);
         }
         let index = match self.code.block(what.note, pc.offset()) {
             0 => {
                 let breakpoints = &self.debugging.triggers.breakpoints;
-                let seen =
-                    (Notes { view: &self.views[view.0], breakpoints, floats_freely }, self.mode());
+                let (view, owner) = (&self.views[view.0], self.owner_of_blocks(core));
+                let seen = (Notes { view, breakpoints, floats_freely, owner }, self.mode());
                 self.code.decode(&mut self.memory, seen, fares, what, pc)
             }
             index => index,

@@ -251,7 +251,7 @@ impl Machine {
             }
             Err(trap) => return self.trap(asker, trap),
         };
-        let extra = self.count_retired(asker.site, insn, 1, done.taken.into());
+        let extra = self.count_retired(asker.core, asker.site, insn, 1, done.taken.into());
         let state = &mut self.cores[asker.core];
         state.clock.retired += 1;
         state.clock.now = state.clock.now.after(1);

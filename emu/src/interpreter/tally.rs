@@ -15,6 +15,7 @@ impl Machine {
     /// that they take beyond one each.
     pub(super) fn count_retired(
         &mut self,
+        core: usize,
         site: SiteId,
         insn: &Insn,
         times: u64,
@@ -34,7 +35,7 @@ impl Machine {
         let (config, sites) = (&self.memory.config, &mut self.memory.sites);
         let extra = config.latency.extra(class) * times + config.latency.taken_branch * taken;
         let extra = extra * u64::from(config.models);
-        sites.retire(site, insn, times);
+        sites.retire(core, site, insn, times);
         sites.add(site, counter, times);
         sites.add(site, Hardware::Taken, taken);
         sites.add(site, Hardware::Stalls, extra.0);
@@ -79,7 +80,7 @@ impl Machine {
             if times > 0 && !matches!(kind, Kind::NextLine | Kind::NextBlock | Kind::Step) {
                 let (detail, insn) = (self.code.details[index], op.insn);
                 let taken = if class == Class::Branch { count } else { 0 };
-                self.count_retired(detail.site, &insn, times, taken);
+                self.count_retired(detail.owner.into(), detail.site, &insn, times, taken);
                 self.count_fetches(index, times);
                 if matches!(class, Class::Load | Class::Store) && self.config().models {
                     self.count_hits(detail, class, times - count, row);

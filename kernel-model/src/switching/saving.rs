@@ -45,16 +45,19 @@ impl Kernel {
         self.chip.meter.costs.of(Work::RegisterSaved) * words
     }
 
-    fn record(&mut self, core: usize, id: Tid, words: u64) {
+    /// `stored` are the registers among the `words`.
+    fn record(&mut self, core: usize, id: Tid, words: u64, stored: Registers) {
         let thread = self.threads.get_mut(&id).expect("a running thread is alive");
         thread.saved.clone_from(self.chip.machine.hart(core));
+        thread.stored = stored;
+        self.chip.machine.count_register_moves(core, stored, Registers::NONE);
         self.chip.charge(job(core), Work::RegisterSaved, words);
     }
 
     /// A thread that sleeps gives up its pages.
     pub(crate) fn save_for_sleep(&mut self, core: usize, id: Tid) {
-        let words = everything(self.has_new_floats(core, id));
-        self.record(core, id, words);
+        let has_floats = self.has_new_floats(core, id);
+        self.record(core, id, everything(has_floats), changeable(has_floats));
         if let Some(pools) = self.switching.live.as_mut().and_then(|live| live.pools.as_mut()) {
             pools.holdings.remove(&id);
         }
@@ -69,7 +72,7 @@ impl Kernel {
         let held = self.holding(id).registers;
         let remap = if held.is_empty() { 0 } else { self.chip.meter.costs.of(Work::RegisterWrite) };
         let response = wait + self.cost_of_saving(words) + remap;
-        self.record(core, id, words);
+        self.record(core, id, words, (kept & changeable(has_floats)) - held);
         self.chip.charge(job(core), Work::Response, response);
         self.note_response(wait, response);
 
@@ -79,6 +82,7 @@ impl Kernel {
         }
         let machine = &mut self.chip.machine;
         let cleared = changeable(has_floats) - kept - held;
+        machine.count_register_moves(core, Registers::NONE, cleared);
         for (event, times) in [(outcome, 1), (Event::Wait, wait), (Event::Cleared, cleared.count())]
         {
             machine.count(job(core), live.counters.of(event), times);
@@ -103,6 +107,8 @@ impl Kernel {
             self.spill_if_moved(core, id);
             self.map_pages(core, id);
         }
+        let stored = std::mem::take(&mut self.thread(id).stored);
+        self.chip.machine.count_register_moves(core, Registers::NONE, stored);
         self.chip.machine.load_hart(core, &self.threads[&id].saved);
     }
 
@@ -122,6 +128,10 @@ impl Kernel {
             pools.counters.of(PoolEvent::Spill),
             pools.count_pages(old.unsaved) as u64,
         );
+        let running = machine.map_registers(old.core, pools.map(old.core, id));
+        machine.count_register_moves(old.core, old.unsaved, Registers::NONE);
+        machine.map_registers(old.core, running);
+        self.threads.get_mut(&id)?.stored |= old.unsaved;
         self.chip.meter.interrupt(machine, job(core), old.core);
         let has_floats = !(old.unsaved & Registers::FLOAT).is_empty();
         let words = old.unsaved.count() + 1 + u64::from(has_floats);
@@ -142,6 +152,7 @@ impl Kernel {
         let saved = &self.threads[&id].saved;
         let wanted = wanted & changeable(Registers::FLOAT.iter().any(|f| saved[f] != 0));
         let own = Some((id, pools.grant(core, id, wanted))).filter(|(_, held)| !held.is_empty());
+        self.chip.machine.map_registers(core, pools.map(core, id));
         if std::mem::replace(&mut pools.mapped[core], own) != own {
             self.chip.machine.count(job(core), pools.counters.of(PoolEvent::Remap), 1);
             self.chip.charge(job(core), Work::RegisterWrite, 1);

@@ -13,7 +13,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use frugal_emu::address::VirtAddr;
-use frugal_emu::isa::Hart;
+use frugal_emu::isa::{Hart, Registers};
 use frugal_emu::time::Moment;
 
 pub(crate) use futex::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS, FutexKey};
@@ -49,6 +49,8 @@ pub(crate) struct Thread {
     pub space: SpaceId,
     /// Out of date while the thread is on a core; see [`Kernel::hart`].
     pub saved: Hart,
+    /// The registers that a switch has stored, and that the next is to load.
+    pub stored: Registers,
     pub state: State,
     /// Where its stack began.
     pub stack: VirtAddr,

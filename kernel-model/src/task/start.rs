@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use frugal_emu::Job;
 use frugal_emu::address::{PAGE_SIZE, VirtAddr};
+use frugal_emu::isa::Registers;
 use frugal_emu::time::Moment;
 
 use super::{Channel, INIT, Life, Process, ResourceLimits, State, Thread};
@@ -76,6 +77,7 @@ impl Kernel {
             process: id,
             space,
             saved,
+            stored: Registers::NONE,
             state: State::Ready(Moment::default()),
             stack: self.vm[space].main_stack,
             affinity: cores & self.scheduler.all,
@@ -152,6 +154,7 @@ impl Kernel {
         let thread = Thread {
             space,
             saved: hart,
+            stored: Registers::NONE,
             stack: self.vm[space].main_stack,
             name: launch.thread_name(),
             clear_on_exit: VirtAddr(0),

@@ -10,11 +10,15 @@ use crate::report::snoops::{title, verdict};
 use crate::report::summary::MISS_RATES;
 use crate::report::table::shortened;
 use crate::report::units::count;
-use crate::report::{mean_tag_bits, measured, measures, overheads, translated_by, whereabouts};
+use crate::report::{
+    mean_tag_bits, measured, measures, overheads, switches, translated_by, whereabouts,
+};
 use crate::result::timeline::Stretch;
 use crate::result::{ContendedLine, LineUser, TOTAL, Violation};
 
 const LONGEST_LIST: usize = 5000;
+/// Two for the chip, and three for each of its cores.
+const MOST_REGISTER_FILES: usize = 2 + 3 * 64;
 /// Of a plan or a policy's script, in characters.
 const LONGEST_FILE: usize = 100_000;
 
@@ -56,7 +60,9 @@ pub(super) fn of(result: &RunResult, most_milestones: usize) -> Value {
         "mesh": mesh(result),
         "seeks_contention": result.seeks_contention(),
         "contended_lines": result.contended_lines.iter().map(contended).collect::<Vec<_>>(),
-        "registers": result.registers.iter().take(2).collect::<Vec<_>>(),
+        "registers": result.registers.iter().take(MOST_REGISTER_FILES).collect::<Vec<_>>(),
+        "switches": (result.counter("kernel.preemptions") > 0)
+            .then(|| switches::figures(result).map(|(name, it)| (name, switches::show(it)))),
         "timeline": timeline(result, most_milestones.min(LONGEST_LIST)),
     });
     let mut left_out = Vec::new();

@@ -1,10 +1,14 @@
-// The register files as heat maps: a row for each partition, and a cell for each register.
+// The register files as heat maps, with a row for each partition, and what switches of them took.
 
+const FILE_TITLES = new Map([['float', 'Floating-point registers'], ['pool', 'Spare registers']]);
 const celsius = (file, value) => (Number.isFinite(value) ? `${value.toFixed(1)} °C` : file.runaway ? 'runaway' : NO_VALUE);
+
+/** The last partition of a pool may be short. */
+const partitionSize = file => 2 ** Math.ceil(Math.log2(file.names.length / file.weights.length));
 
 function heatMap(file) {
   const accesses = file.names.map((_, at) => file.reads[at] + file.writes[at]);
-  const [total, most, size] = [sumOf(accesses), maxOf(accesses), Math.ceil(accesses.length / file.weights.length)];
+  const [total, most, size] = [sumOf(accesses), maxOf(accesses), partitionSize(file)];
   const cell = at => html('div', {
     class: 'register', '--heat': accesses[at] / most,
     title: `${file.names[at]}: ${counted(file.reads[at], 'read')}, ${counted(file.writes[at], 'write')}`,
@@ -18,7 +22,7 @@ function heatMap(file) {
 
 function registerCard(file) {
   const worst = file.worst_window;
-  return card(file.file === 'float' ? 'Floating-point registers' : 'Integer registers', heatMap(file), facts([
+  return card(FILE_TITLES.get(file.file) ?? 'Integer registers', heatMap(file), facts([
     ['Accesses', count(sumOf(file.weights))],
     ['Imbalance', file.imbalance.toFixed(3)],
     ['Worst window', view.run.has_models && `${celsius(file, worst.steady_peak_c)} if it lasted; cycles ${count(worst.start)} to ${count(worst.end)}`],
@@ -26,14 +30,35 @@ function registerCard(file) {
   ]));
 }
 
+/** The maps of all cores together, or of the one that is chosen. */
+function registerMaps(files) {
+  const cores = distinct(files.map(file => file.core ?? null));
+  const pane = html('div');
+  const show = core => refill(pane,
+    columnsOf(files.filter(file => (file.core ?? null) === core).map(registerCard)),
+    note('Each row is a partition, with its share of the accesses ',
+      core === null ? 'of all cores and its steady temperature on a typical busy core. '
+        : 'of this core, context switches included, and its steady temperature. ',
+      'Temperatures rest on the assumed heat.* settings.'));
+  show(cores[0]);
+  const options = cores.map(core => [core, core === null ? 'All together' : String(core)]);
+  return [cores.length > 1 && html('p', {}, chooser('register-core', 'Core', options, cores[0], show)), pane];
+}
+
+/** A row for each run of the program in which a thread was preempted. */
+function switchesCard() {
+  const rows = runsOf(view.program).filter(run => run.detail?.switches);
+  if (rows.length === 0) return null;
+  const figure = ([name], at) => ({ id: `figure-${at}`, head: capital(name), value: run => run.detail.switches[at][1], show: String });
+  return card('Context switches', table({
+    id: 'switches', rows, pageSize: 8, dress: run => ({ class: rows.length > 1 && run === view.run ? 'marked' : null }),
+    columns: [textColumn('run', capital(RUN_NOUN), run => nameOf(run), 'name'), ...rows[0].detail.switches.map(figure)],
+  }), note('Times are in cycles. The response is the wait, and the time to save and restore registers.'));
+}
+
 function registersSection() {
   const { detail } = view.run;
   if (!detail) return note(ONLY_TOTALS);
   const files = detail.registers.filter(file => sumOf(file.weights) > 0);
-  if (files.length === 0) return note('This result has no register accesses.');
-  return [
-    columnsOf(files.map(registerCard)),
-    note('Each row is a partition, with its share of the accesses of all cores and its steady temperature on a typical busy core. ',
-      'Temperatures rest on the assumed heat.* settings.'),
-  ];
+  return [files.length > 0 ? registerMaps(files) : note('This result has no register accesses.'), switchesCard()];
 }
