@@ -18,6 +18,7 @@ mod design;
 mod error;
 mod experiment;
 mod export;
+mod lock_step;
 mod mechanisms;
 mod output_file;
 mod plan_file;

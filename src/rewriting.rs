@@ -1,4 +1,4 @@
-//! Rewrites a program to cool the register file: a profile, the new names, and two checks.
+//! Rewrites a program to cool the register file: a profile, the new names, and three checks.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -15,18 +15,24 @@ use frugal_toolchain::rewriting::{Rewriting, verify};
 use sha2::{Digest, Sha256};
 
 use crate::experiment::Session;
+use crate::lock_step::{LockStep, Verdict};
 use crate::output_file::OutputFile;
 use crate::report::printable;
 use crate::result::registers::{RegisterFile, partitions};
 use crate::{Design, Error, Experiment};
 
-/// A rewritten program that has passed both checks.
+/// The runs in lock step stop at so many times the profile's instructions.
+const LEEWAY: u64 = 4;
+
+/// A rewritten program that has passed every check.
 pub(crate) struct Rewritten {
     pub original: Arc<Image>,
     pub rewriting: Rewriting,
     /// Both are measured.
     pub before: Vec<RegisterFile>,
     pub after: Vec<RegisterFile>,
+    /// How many instructions were compared in lock step, if that was done.
+    pub compared: Option<u64>,
     pub warnings: Vec<String>,
 }
 
@@ -53,6 +59,8 @@ struct Pass {
     sites: BTreeMap<Place, Vec<u64>>,
     accesses: [u64; 64],
     files: Vec<RegisterFile>,
+    /// Counted or not.
+    retired: u64,
 }
 
 impl Pass {
@@ -69,7 +77,9 @@ impl Pass {
         kernel.set_transcript(Box::new(transcript.clone()));
         let outcome = session.run_kernel(&mut kernel)?;
         session.check_interruption()?;
-        let counted = kernel.machine().sites();
+        let machine = kernel.machine();
+        let retired = (0..machine.config().cores).map(|core| machine.clock(core).retired).sum();
+        let counted = machine.sites();
         let sites = counted.iter().map(|site| {
             let counts = counted.counters().map(|(counter, _)| site.count(counter));
             (site.place, [site.executed].into_iter().chain(counts).collect())
@@ -79,17 +89,22 @@ impl Pass {
             sites: sites.collect(),
             accesses: counted.registers().totals(),
             files: RegisterFile::all(counted, &outcome.timeline, settings),
+            retired,
             outcome,
         })
     }
 
-    /// By address in `image`.
-    fn executed(&self, image: &Image) -> BTreeMap<u64, u64> {
+    /// The number of `image` in its sites.
+    fn object(&self, image: &Image) -> Option<u32> {
         let is_it =
             |it: &Option<Arc<Image>>| it.as_ref().is_some_and(|it| it.sha256 == image.sha256);
-        let own = self.outcome.images.iter().position(is_it).map(|number| number as u32);
+        self.outcome.images.iter().position(is_it).map(|number| number as u32)
+    }
+
+    /// By address in that object.
+    fn executed(&self, own: u32) -> BTreeMap<u64, u64> {
         let site = |(place, counts): (&Place, &Vec<u64>)| match *place {
-            Place::Code(Location { object, address }) if object == own && own.is_some() => {
+            Place::Code(Location { object, address }) if object == Some(own) => {
                 Some((address, counts[0])).filter(|_| counts[0] > 0)
             }
             _ => None,
@@ -124,11 +139,12 @@ impl Pass {
 }
 
 impl Rewritten {
-    /// Runs the experiment's one program twice, and leaves no trace.
+    /// Runs the experiment's one program several times, and leaves no trace.
     pub fn new(
         experiment: &Experiment,
         design: &Design,
         output: &OutputFile,
+        in_lock_step: bool,
     ) -> Result<Self, Error> {
         let ([program], true) = (&experiment.programs[..], design.mechanisms.is_empty()) else {
             return Err(Error::new("rewrite takes one program, and a machine with no mechanisms"));
@@ -156,12 +172,12 @@ impl Rewritten {
         if let Some(flaw) = old.flaw() {
             return Err(refuse(format!("{flaw}; `frugal run` says more")));
         }
-        let executed = old.executed(&original);
-        if executed.is_empty() {
+        let own = old.object(&original).map(|object| (object, old.executed(object)));
+        let Some((object, executed)) = own.filter(|(_, executed)| !executed.is_empty()) else {
             return Err(refuse(
                 "ran none of its own code while counted; `frugal run` says more".into(),
             ));
-        }
+        };
         let rewriting = Rewriting::new(&original, &executed, &old.accesses, partitions(&settings))
             .map_err(|why| refuse(format!("cannot be analysed: {why}")))?;
         verify(&original, &rewriting.bytes)
@@ -171,6 +187,26 @@ impl Rewritten {
             return Err(refuse(format!("failed verification: once rewritten, it {what}")));
         }
         let mut warnings = old.outcome.warnings.clone();
+        let lock_step = LockStep {
+            settings: &design.clone().set("models", "false")?.set("stacks", "false")?.settings()?,
+            original: &original,
+            object,
+            rewritten: &rewriting.bytes,
+            // Threads interleave otherwise with no models, and may wait for longer.
+            most: experiment.max_instructions.unwrap_or(old.retired.saturating_mul(LEEWAY)),
+        };
+        let compared = match in_lock_step.then(|| lock_step.compare(&mut session)).transpose()? {
+            None => None,
+            Some(Verdict::Same(instructions)) => Some(instructions),
+            Some(Verdict::SameCourse(instructions)) => {
+                let why = "signal handlers saw the new registers, so values could not be compared";
+                warnings.push(why.to_owned());
+                Some(instructions)
+            }
+            Some(Verdict::Parted(what)) => {
+                return Err(refuse(format!("failed verification: once rewritten, it {what}")));
+            }
+        };
         warnings.extend(match old.status() {
             Some(0) => None,
             Some(status) => Some(format!("the profiled program exited with status {status}")),
@@ -181,6 +217,6 @@ impl Rewritten {
                 "most accesses are in other files, which stay as they are; link statically";
             warnings.push(advice.to_owned());
         }
-        Ok(Self { original, rewriting, before: old.files, after: new.files, warnings })
+        Ok(Self { original, rewriting, before: old.files, after: new.files, compared, warnings })
     }
 }

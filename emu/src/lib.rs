@@ -13,6 +13,7 @@ pub mod counters;
 pub mod debugging;
 pub mod energy;
 mod fitting;
+pub mod footprints;
 mod fpu;
 mod interpreter;
 pub mod isa;

@@ -12,6 +12,7 @@ use crate::coherence::{CoreSnoops, Name};
 use crate::config::Config;
 use crate::counters::{Counter, CounterSet, Counters, Hardware};
 use crate::debugging::Debugging;
+use crate::footprints::Footprints;
 use crate::interpreter::{Code, Observation, Observe, Reservation, Suspended, Trap, View, ViewId};
 use crate::isa::{Decoder, Hart};
 use crate::memory::{Asker, Memory};
@@ -67,6 +68,7 @@ pub struct Machine {
     pub(crate) reservation: Option<Reservation>,
     pub(crate) observe: Observe,
     pub(crate) observations: Vec<Observation>,
+    pub(crate) footprints: Option<Box<Footprints>>,
     pub(crate) debugging: Debugging,
     /// By object. It is empty unless dead registers are poisoned everywhere.
     pub(crate) live_sets: FxHashMap<u32, LiveSets>,
@@ -97,6 +99,7 @@ impl Machine {
             reservation: None,
             observe: Observe::Nothing,
             observations: Vec::new(),
+            footprints: None,
             debugging: Debugging::default(),
             live_sets: FxHashMap::default(),
             board: None,

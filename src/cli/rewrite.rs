@@ -25,6 +25,9 @@ pub(super) struct RewriteOptions {
     /// Write the new program here
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
+    /// Do not compare the two programs instruction by instruction, which is the slowest check
+    #[arg(long)]
+    no_lock_step: bool,
     #[command(flatten)]
     job: JobOptions,
 }
@@ -33,8 +36,9 @@ impl RewriteOptions {
     pub fn execute(&self, interruption: &Interruption) -> Result<u8, Error> {
         let (design, file) = (self.job.machine.design()?, OutputFile::check(&self.output)?);
         let mut experiment = interruption.watch(self.job.experiment()?)?;
-        let rewritten =
-            Progress::during(&mut experiment, false, |it| Rewritten::new(it, &design, &file))?;
+        let rewritten = Progress::during(&mut experiment, false, |it| {
+            Rewritten::new(it, &design, &file, !self.no_lock_step)
+        })?;
         file.spare(&self.job.inputs(&experiment, &[], &[]))?;
         for warning in &rewritten.warnings {
             say(&format!("frugal: warning: {}\n", printable(warning)));

@@ -1,7 +1,7 @@
 //! What `frugal rewrite` has done.
 
 use frugal_toolchain::Symbols;
-use frugal_toolchain::rewriting::{FileChange, LINKAGE};
+use frugal_toolchain::rewriting::LINKAGE;
 
 use super::printable;
 use super::units::count;
@@ -12,7 +12,15 @@ fn celsius(temperature: Option<f64>) -> String {
     temperature.map_or("runaway".to_owned(), |it| format!("{it:.2}"))
 }
 
-fn file(before: &RegisterFile, after: &RegisterFile, change: &FileChange) -> String {
+/// The steady peak of the hottest core's file of this kind, if cores were counted apart.
+fn hottest_core(files: &[RegisterFile], kind: &str) -> Option<String> {
+    let own = files.iter().filter(|it| it.core.is_some() && it.file == kind);
+    own.map(RegisterFile::steady_peak_c).reduce(|a, b| Some(a?.max(b?))).map(celsius)
+}
+
+fn file(rewritten: &Rewritten, number: usize) -> String {
+    let (before, after) = (&rewritten.before[number], &rewritten.after[number]);
+    let change = &rewritten.rewriting.files[number];
     let (partitions, total) = (before.weights.len(), before.weights.iter().sum::<u64>());
     let line = |name: &str, show: &dyn Fn(&RegisterFile) -> String| {
         format!("  {name:<34}{:>9}{:>9}", show(before), show(after))
@@ -20,38 +28,44 @@ fn file(before: &RegisterFile, after: &RegisterFile, change: &FileChange) -> Str
     let share = |part: u64| format!("{:.1}%", 100.0 * part as f64 / total as f64);
     let title = format!("{} registers, {partitions} partitions", before.file);
     let imbalance = line("imbalance", &|it| format!("{:.3}", it.imbalance));
-    let lines = [
+    let mut lines = vec![
         format!("{title:<36}{:>9}{:>9}{:>9}", "before", "after", "bound"),
         format!("{imbalance}{:>9.3}", change.bound(partitions)),
         line("imbalance in the worst window", &|it| format!("{:.3}", it.worst_window.imbalance)),
         line("steady peak, C", &|it| celsius(it.steady_peak_c())),
         line("steady peak of that window, C", &|it| celsius(it.worst_window.steady_peak_c)),
         line("transient peak, C", &|it| celsius(it.transient_peak_c)),
-        format!(
-            "  {} accesses: {} pinned, {} confined to registers 8 to 15, {} free",
-            count(total),
-            share(change.pinned.iter().sum()),
-            share(change.confined),
-            share(change.free),
-        ),
     ];
+    let hottest = [&rewritten.before, &rewritten.after].map(|it| hottest_core(it, &before.file));
+    if let [Some(before), Some(after)] = hottest {
+        lines.push(format!("  {:<34}{before:>9}{after:>9}", "steady peak of the hottest core, C"));
+    }
+    lines.push(format!(
+        "  {} accesses: {} pinned, {} confined to registers 8 to 15, {} free",
+        count(total),
+        share(change.pinned.iter().sum()),
+        share(change.confined),
+        share(change.free),
+    ));
     lines.join("\n") + "\n\n"
 }
 
 pub(crate) fn rewriting(rewritten: &Rewritten) -> String {
-    let Rewritten { original, rewriting, before, after, .. } = rewritten;
+    let Rewritten { original, rewriting, before, compared, .. } = rewritten;
     let used = (0..2).filter(|&it| before[it].weights.iter().any(|&weight| weight > 0));
-    let mut text: String =
-        used.map(|it| file(&before[it], &after[it], &rewriting.files[it])).collect();
+    let mut text: String = used.map(|it| file(rewritten, it)).collect();
     let moves = rewriting.moves;
     text += &format!(
         "Temperatures rest on the assumed heat.* settings.\n\
          Registers renamed: {}. Live ranges moved: {}, exchanged: {}.\n\
-         Verified: the same definitions reach every use, and a second run did the same.\n\
+         Verified: the same definitions reach every use, and {}.\n\
          Functions that ran and were left alone: {}\n",
         count(moves.renamings),
         count(moves.migrations),
         count(moves.exchanges),
+        compared.map_or("a second run did the same".to_owned(), |instructions| {
+            format!("{} instructions did the same in lock step", count(instructions))
+        }),
         count(rewriting.left_alone.len() as u64),
     );
     let symbols = Symbols::new(&original.bytes);

@@ -9,6 +9,7 @@ mod habits;
 mod heat;
 mod heat_by_core;
 mod liveness;
+mod lock_step;
 mod page;
 mod page_browser;
 mod page_designs;

@@ -58,6 +58,18 @@ pub fn live_sets(image: &Image) -> LiveSets {
     all.map(|(index, it)| (it.address, (it.bits, liveness.before(index)))).collect()
 }
 
+/// The address of each instruction at which control may leave its function for good, and what is
+/// dead before it.
+pub fn dead_at_exits(image: &Image) -> Vec<(u64, Registers)> {
+    let Ok(flow) = Flow::new(image) else { return Vec::new() };
+    let (liveness, all) = (Liveness::new(&flow), flow.instructions.iter().enumerate());
+    let exits = all.filter(|&(index, it)| {
+        matches!(it.control, Control::Return | Control::TailCall)
+            || flow.successors(index).any(|to| flow.instructions[to].function != it.function)
+    });
+    exits.map(|(index, it)| (it.address, Registers::ALL - liveness.before(index))).collect()
+}
+
 /// The live registers of a file.
 #[derive(Clone, Debug)]
 pub struct Liveness<'a> {

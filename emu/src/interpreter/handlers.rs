@@ -6,7 +6,9 @@ use super::replay::{Hit, Mode, Position, Replay, Stop};
 use super::shapes::{ANY, SHAPES};
 use super::{Observation, Observe};
 use crate::address::PAGE_SIZE;
-use crate::isa::{Flow, Hart, Kind, execute_as};
+use crate::footprints::Begun;
+use crate::isa::{Class, Flow, Hart, Kind, execute_as};
+use crate::sites::Place;
 
 /// Takes the ops from its own onward, and the core's count of uses for LRU.
 pub(super) type Handler = for<'a> fn(&'a [Op], &mut Hart, &mut Replay<'a>, u64);
@@ -68,6 +70,28 @@ pub(super) fn two<'a, const MODE: Mode, const A: usize, const B: usize>(
     run!(A, ops, hart, replay, tick);
     run!(B, &ops[1..], hart, replay, tick);
     (ops[2].run)(&ops[2..], hart, replay, tick)
+}
+
+/// Runs an op, and leaves its footprint. One that is refused leaves it on the plain path.
+pub(super) fn printed<'a, const MODE: Mode, const A: usize>(
+    ops: &'a [Op],
+    hart: &mut Hart,
+    replay: &mut Replay<'a>,
+    mut tick: u64,
+) {
+    let (op, detail) = (&ops[0], &replay.code.details[replay.ops.len() - ops.len()]);
+    let (place, pc) = (Place::Code(detail.location), replay.at.base + op.offset.into());
+    let mut print = replay.footprints.as_ref().map(|all| all.begin(hart, place, pc.0, &op.insn));
+    let end = |print: Option<Begun>, hart: &Hart, replay: &mut Replay| {
+        if let (Some(all), Some(print)) = (&mut replay.footprints, print) {
+            all.end(print, hart);
+        }
+    };
+    // A branch cannot be refused, and may not come back here.
+    end(print.take_if(|_| op.insn.kind.class() == Class::Branch), hart, replay);
+    run!(A, ops, hart, replay, tick);
+    end(print, hart, replay);
+    (ops[1].run)(&ops[1..], hart, replay, tick)
 }
 
 /// For [`Kind::Step`].

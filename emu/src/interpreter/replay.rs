@@ -5,6 +5,7 @@ use super::blocks::{Code, Op};
 use super::{Observation, Observe};
 use crate::Machine;
 use crate::address::{PhysAddr, VirtAddr};
+use crate::footprints::Footprints;
 use crate::isa::Port;
 use crate::memory::{Private, Ram};
 
@@ -37,6 +38,8 @@ pub(super) const MODELS: Mode = 1;
 pub(super) const ROUTES: Mode = 2;
 /// No models, and a log of accesses.
 pub(super) const LOGGED: Mode = 3;
+/// No models, and a footprint of every instruction. One handler serves them all.
+pub(super) const PRINTED: Mode = 4;
 
 /// What every op of a replay shares.
 pub(super) struct Replay<'a> {
@@ -46,6 +49,7 @@ pub(super) struct Replay<'a> {
     pub code: &'a Code,
     pub observe: Observe,
     pub observations: &'a mut Vec<Observation>,
+    pub footprints: Option<&'a mut Footprints>,
     /// Its index is right only at the start and the stop.
     pub at: Position,
     pub ticks_left: i64,
@@ -128,6 +132,7 @@ impl Machine {
         match (self.config().models, self.observe) {
             (true, _) if self.memory.routes.fork() => ROUTES,
             (true, _) => MODELS,
+            (false, _) if self.footprints.is_some() => PRINTED,
             (false, Observe::Accesses) => LOGGED,
             (false, _) => BARE,
         }
@@ -145,6 +150,7 @@ impl Machine {
             code: &self.code,
             observe: self.observe,
             observations: &mut self.observations,
+            footprints: self.footprints.as_deref_mut(),
             at: *at,
             ticks_left: allowed,
             other: 0,

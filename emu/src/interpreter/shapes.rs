@@ -2,8 +2,8 @@
 //!
 //! The lists are of what compilers emit most. They decide only the host's time.
 
-use super::handlers::{Handler, next_block, one, step, two};
-use super::replay::{BARE, LOGGED, MODELS, Mode, ROUTES};
+use super::handlers::{Handler, next_block, one, printed, step, two};
+use super::replay::{BARE, LOGGED, MODELS, Mode, PRINTED, ROUTES};
 use crate::fpu::{Computation, FloatOp, Operation as Does};
 use crate::isa::Insn;
 use crate::isa::Kind::{self, *};
@@ -113,11 +113,12 @@ fn number(insn: &Insn) -> usize {
 
 /// The handler for `insn`, which may run the `next` of its block too.
 pub(super) fn handler(mode: Mode, insn: &Insn, next: Option<&Insn>) -> Handler {
-    let (all, first) = (&HANDLERS[usize::from(mode)], number(insn));
     match insn.kind {
         Step => step,
         NextBlock => next_block,
+        _ if mode == PRINTED => printed::<BARE, ANY>,
         _ => {
+            let (all, first) = (&HANDLERS[usize::from(mode)], number(insn));
             let pair = next.and_then(|next| all.pairs.get(first)?.get(number(next)));
             *pair.unwrap_or(&all.singles[first])
         }

@@ -184,6 +184,7 @@ impl Machine {
         let (memory, reserves) = (&mut self.memory, insn.kind == Kind::Lr);
         let mut port = Modelled { memory, asker, length, accessed: None, reserves };
         let mut done = Done::before(hart.address((pc + length).0));
+        let print = self.footprints.as_ref().map(|all| all.begin(hart, asker.place, pc.0, insn));
         match execute(hart, insn, &mut port) {
             Flow::Next | Flow::NextLine => {}
             Flow::Branch => {
@@ -221,6 +222,9 @@ impl Machine {
         if let (Observe::Accesses, Some(address)) = (self.observe, port.accessed) {
             let write = insn.kind.class() == Class::Store;
             self.observations.push(Observation { pc, address, write });
+        }
+        if let (Some(all), Some(print)) = (&mut self.footprints, print) {
+            all.end(print, hart);
         }
         Ok(done)
     }
