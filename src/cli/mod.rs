@@ -226,8 +226,12 @@ fn demo(
     let experiment =
         Experiment { prices: machine.prices.clone(), ..Experiment::new(Program::built_in(DEMO)) };
     let base = machine.design_for(exports)?.baseline();
-    let asked =
-        ["dtt", "hetero-tags", "dynamic-tags", LOW_POWER].map(|name| base.clone().with(name));
+    // The rest of the low-power machine is a snoop filter.
+    let (best, is) = match base.has_mesh() {
+        true => ("hetero-tags+static-tags", String::new()),
+        false => (LOW_POWER, format!("{LOW_POWER} is {}.\n", Design::machine(LOW_POWER)?.name())),
+    };
+    let asked = ["dtt", "hetero-tags", "dynamic-tags", best].map(|name| base.clone().with(name));
     let asked = asked.into_iter().collect::<Result<_, _>>()?;
     let exports = exports.check()?.spare(&machine.inputs(), None)?;
     let (status, table) =
@@ -237,9 +241,8 @@ fn demo(
          dtt is the direct translation table. It comes with a smaller data TLB, which is also shown alone.\n\
          hetero-tags caches private data by its virtual address, so that a hit needs no translation.\n\
          dynamic-tags reads only the tag bits that tell a loop's pages apart.\n\
-         {LOW_POWER} is {}.\n\
+         {is}\
          Next: frugal demo --html demo.html, or frugal run --machine {LOW_POWER} --json {DEMO}.json {DEMO} && frugal annotate {DEMO}.json\n",
-        Design::machine(LOW_POWER)?.name()
     ))?;
     Ok(status)
 }

@@ -265,7 +265,9 @@ fn every_mechanism_survives_on_the_mesh_or_is_refused_for_a_reason() {
             .iter()
             .any(|word| name.contains(word))
     };
-    for (n, design) in singles().enumerate() {
+    let variants =
+        ["dtt:on-demand+static-tags:encoder:flush", "hetero-tags:tlb"].map(str::to_owned);
+    for (n, design) in mechanisms().into_iter().map(runnable).chain(variants).enumerate() {
         if is_of_the_bus(&design) {
             let run =
                 Folder::new().frugal(&format!("run --machine mesh-16 --with {design}"), "fir", "");
@@ -283,11 +285,17 @@ fn the_guest_survives_on_16_and_64_tiles() {
         (&BRIEF64, "mesh-16", "hetero-tags+static-tags"),
         (&BRIEF32, "mesh-16 --set l2.private=true --set l2.size=8K --set l1d.write=through", "dtt"),
         (&BRIEF32, "mesh-64 --memory 2M", "hetero-tags+inverted-page-table"),
-        (&BRIEF64, "mesh-64 --set l2.private=true", "dtt+dynamic-tags"),
+        // This has as many counters as a mesh can.
+        (
+            &BRIEF64,
+            "mesh-64 --set l2.private=true --set mesh.planes=4 --set dynamic-tags.caches=l1i --set static-tags.caches=l1d",
+            "dtt+dynamic-tags+static-tags+tag-allocator+interval-page-table",
+        ),
     ] {
         stress.sound(&format!("--machine {machine}"), design);
     }
-    let (run, _) = RV64.run("--machine mesh-16 --set hetero-tags.purge.unmap=false", "hetero-tags");
+    let (run, _) =
+        BRIEF64.run("--machine mesh-16 --set hetero-tags.purge.unmap=false", "hetero-tags");
     run.ended_with(123);
 }
 

@@ -5,7 +5,6 @@ use frugal_emu::address::{Access, PAGE_SIZE, Page};
 use frugal_emu::cache::{Side, State};
 use frugal_emu::protocol::FAULTS;
 use frugal_emu::random::Random;
-use frugal_emu::time::Cycles;
 use frugal_emu::{Job, Trap};
 
 use crate::common::{Bench, JOB};
@@ -67,7 +66,7 @@ impl Tester {
             self.pending[core] = Some((offset, access));
             return Ok(false);
         }
-        machine.delay(core, Cycles(1 + (draw >> 32) % 8));
+        machine.idle_until(core, machine.clock(core).now.after(1 + (draw >> 32) % 8));
         let states: Vec<_> =
             (0..CORES).filter_map(|core| machine.line_state(core, base + offset)).collect();
         let is_alone = |state: &State| matches!(state, State::Exclusive | State::Modified);

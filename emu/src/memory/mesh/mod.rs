@@ -127,6 +127,12 @@ impl Mesh {
         (self.packet_latency, self.miss_latency) = Default::default();
     }
 
+    /// The next cycle in which anything happens, if no core asks for more.
+    #[inline]
+    fn next(&self) -> Option<u64> {
+        self.post.next().into_iter().chain(self.network.next()).min()
+    }
+
     fn take_step(&mut self) -> Step {
         let mut step = std::mem::take(&mut self.step);
         step.clear();
@@ -142,7 +148,7 @@ impl Memory {
         let mut left = LONGEST_RUN;
         while mesh.waiting & waiting == waiting && mesh.stall.is_none() && left > 0 {
             left -= 1;
-            let next = mesh.post.next().into_iter().chain(mesh.network.next()).min();
+            let next = mesh.next();
             let Some(cycle) = next.filter(|&cycle| cycle < end) else {
                 if next.is_none() && mesh.waiting != 0 {
                     mesh.note_stall();

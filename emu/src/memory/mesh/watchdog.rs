@@ -45,7 +45,10 @@ impl Mesh {
             };
             Some(format!("core {core} has waited since cycle {} for {what}", agenda.began))
         };
-        let mut waits = Vec::new();
+        let (is_moving, patience) = (self.next().is_some(), self.design.network.patience);
+        let late =
+            format!("a miss has taken over mesh.patience = {patience} cycles, while others moved");
+        let mut waits = Vec::from_iter(is_moving.then_some(late));
         for (tile, home) in self.homes.iter().enumerate() {
             let mut open: Vec<_> = home.open.values().filter(|it| !it.state.is_stable()).collect();
             open.sort_by_key(|open| open.subject.line);
