@@ -3,7 +3,7 @@
 //! Runs repeat exactly, so the two need not run at once. Each leaves a hash for every leg, and if
 //! those differ both run again to the first such leg, to find the instruction.
 
-use frugal_emu::footprints::{Footprint, Footprints, LEG};
+use frugal_emu::footprints::{Depth, Footprint, Footprints, LEG};
 use frugal_emu::settings::Settings;
 use frugal_emu::sites::{Location, Place};
 use frugal_kernel::image::Image;
@@ -18,11 +18,8 @@ use crate::report::units::count;
 
 /// What the comparison found.
 pub(crate) enum Verdict {
-    /// So many instructions did the same.
-    Same(u64),
-    /// So many had the same addresses and made the same system calls. Their values differ, as
-    /// they may once a signal handler has seen the registers of the code that it interrupted.
-    SameCourse(u64),
+    /// So many instructions did the same, with a doubt if not all of their values could be compared.
+    Same(u64, Option<String>),
     /// What the rewritten program does otherwise, and where.
     Parted(String),
 }
@@ -54,21 +51,51 @@ fn difference(old: &Footprint, new: &Footprint) -> &'static str {
     kinds.into_iter().find(|(differs, _)| *differs).map_or("gets another result", |(_, what)| what)
 }
 
+/// The first leg in which two runs differ.
+fn first_leg((old, new): &(Footprints, Footprints), depth: Depth) -> Option<usize> {
+    let hashes =
+        |run: &Footprints| run.hashes.iter().map(|it| it[depth as usize]).collect::<Vec<_>>();
+    first_difference(&hashes(old), &hashes(new))
+}
+
 impl LockStep<'_> {
+    /// Values can rightly differ: a caller may pass on a register that it never set, and a signal
+    /// handler sees those of the code that it interrupted. The course never can.
     pub fn compare(&self, session: &mut Session) -> Result<Verdict, Error> {
+        let blank = Footprints::default();
+        let (plain, had_handlers) = self.run_both(session, &blank)?;
+        let same = |doubt: Option<String>| Ok(Verdict::Same(plain.0.count, doubt));
+        if first_leg(&plain, Depth::Whole).is_none() {
+            return same(None);
+        } else if let Some(leg) = first_leg(&plain, Depth::Course) {
+            return self.parting(session, blank, leg, Depth::Course).map(Verdict::Parted);
+        }
         let place = |(address, dead)| (Location { object: Some(self.object), address }, dead);
         let dead_at_exits = dead_at_exits(self.original).into_iter().map(place).collect();
-        let mut blank = Footprints { dead_at_exits, ..Footprints::default() };
-        loop {
-            let (old, had_handlers) = self.run(session, &self.original.bytes, &blank)?;
-            let (new, _) = self.run(session, self.rewritten, &blank)?;
-            match first_difference(&old.hashes, &new.hashes) {
-                None if blank.ignores_values => return Ok(Verdict::SameCourse(old.count)),
-                None => return Ok(Verdict::Same(old.count)),
-                Some(_) if had_handlers && !blank.ignores_values => blank.ignores_values = true,
-                wanted => return self.parting(session, &Footprints { wanted, ..blank }),
-            }
+        let zeroing = Footprints { dead_at_exits, ..Footprints::default() };
+        let (zeroed, _) = self.run_both(session, &zeroing)?;
+        match (first_leg(&zeroed, Depth::Whole), first_leg(&plain, Depth::Computed)) {
+            (Some(_), _) if had_handlers => same(Some(
+                "signal handlers saw the new registers, so values could not be compared".to_owned(),
+            )),
+            (Some(leg), _) => self.parting(session, zeroing, leg, Depth::Whole).map(Verdict::Parted),
+            (None, Some(leg)) => same(Some(format!(
+                "once rewritten it {}: it computes with a register that a call may change, which is safe only if the result is never used",
+                self.parting(session, blank, leg, Depth::Computed)?
+            ))),
+            (None, None) => same((zeroed.0.count != plain.0.count).then(|| {
+                "it relies on a register that a call may change, so not all values could be compared".to_owned()
+            })),
         }
+    }
+
+    fn run_both(
+        &self,
+        session: &mut Session,
+        blank: &Footprints,
+    ) -> Result<((Footprints, Footprints), bool), Error> {
+        let (old, had_handlers) = self.run(session, &self.original.bytes, blank)?;
+        Ok(((old, self.run(session, self.rewritten, blank)?.0), had_handlers))
     }
 
     /// Also says whether a signal handler ran.
@@ -91,16 +118,23 @@ impl LockStep<'_> {
         Ok((kernel.machine().take_footprints(), had_handlers))
     }
 
-    fn parting(&self, session: &mut Session, blank: &Footprints) -> Result<Verdict, Error> {
-        let (old, _) = self.run(session, &self.original.bytes, blank)?;
-        let (new, _) = self.run(session, self.rewritten, blank)?;
-        let at = first_difference(&old.kept, &new.kept).unwrap_or(old.kept.len());
-        let what = match (old.kept.get(at), new.kept.get(at)) {
+    /// What the rewritten program first does otherwise in a leg, and where.
+    fn parting(
+        &self,
+        session: &mut Session,
+        blank: Footprints,
+        leg: usize,
+        depth: Depth,
+    ) -> Result<String, Error> {
+        let ((old, new), _) = self.run_both(session, &Footprints { wanted: Some(leg), ..blank })?;
+        let [old, new] =
+            [old, new].map(|run| run.kept.iter().map(|it| it.to(depth)).collect::<Vec<_>>());
+        let at = first_difference(&old, &new).unwrap_or(old.len());
+        let what = match (old.get(at), new.get(at)) {
             (Some(old), Some(new)) => format!("{} at {}", difference(old, new), self.name(old)),
             _ => "runs another number of instructions".to_owned(),
         };
-        let before = blank.wanted.unwrap_or(0) as u64 * LEG + at as u64;
-        Ok(Verdict::Parted(format!("{what}, after {} that did the same", count(before))))
+        Ok(format!("{what}, after {} that did the same", count(leg as u64 * LEG + at as u64)))
     }
 
     fn name(&self, print: &Footprint) -> String {

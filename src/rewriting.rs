@@ -197,10 +197,11 @@ impl Rewritten {
         };
         let compared = match in_lock_step.then(|| lock_step.compare(&mut session)).transpose()? {
             None => None,
-            Some(Verdict::Same(instructions)) => Some(instructions),
-            Some(Verdict::SameCourse(instructions)) => {
-                let why = "signal handlers saw the new registers, so values could not be compared";
-                warnings.push(why.to_owned());
+            Some(Verdict::Same(instructions, doubt)) => {
+                let is_cut =
+                    experiment.max_instructions.is_none() && instructions >= lock_step.most;
+                let cut = "with no models it ran for much longer, so the lock step was cut short";
+                warnings.extend(doubt.into_iter().chain(is_cut.then(|| cut.to_owned())));
                 Some(instructions)
             }
             Some(Verdict::Parted(what)) => {

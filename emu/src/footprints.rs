@@ -27,6 +27,30 @@ pub struct Footprint {
     pub inputs: u64,
     /// The value that it wrote, unless that is a return address.
     pub result: u64,
+    /// It only moves values: a load, a store, a copy or a system call.
+    pub only_moves: bool,
+}
+
+/// How much of a footprint is compared.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// Its pc, its address and its system call.
+    Course,
+    /// Its values too, unless it only moves them.
+    Computed,
+    /// Everything.
+    Whole,
+}
+
+impl Footprint {
+    /// With the rest left out.
+    #[inline]
+    pub fn to(self, depth: Depth) -> Self {
+        match depth == Depth::Course || depth == Depth::Computed && self.only_moves {
+            true => Self { inputs: 0, result: 0, ..self },
+            false => self,
+        }
+    }
 }
 
 /// No change to one value leaves the hash as it was.
@@ -38,8 +62,6 @@ fn mix(hash: u64, value: u64) -> u64 {
 /// Those of a run.
 #[derive(Clone, Debug, Default)]
 pub struct Footprints {
-    /// Whether inputs and results are left out.
-    pub ignores_values: bool,
     /// Registers to zero where control leaves a function. What that leaves in dead registers depends
     /// on its names, and a caller may pass it on as an argument that is stored and never used.
     pub dead_at_exits: FxHashMap<Location, Registers>,
@@ -47,8 +69,8 @@ pub struct Footprints {
     pub wanted: Option<usize>,
     /// Its footprints.
     pub kept: Vec<Footprint>,
-    /// For each leg, the hash of its footprints.
-    pub hashes: Vec<u64>,
+    /// For each leg, the hash of its footprints at each [`Depth`].
+    pub hashes: Vec<[u64; 3]>,
     /// How many footprints there have been.
     pub count: u64,
 }
@@ -67,7 +89,12 @@ impl Footprints {
         }
         let (class, Operands { destination, sources }) =
             (insn.kind.class(), Operands::decoded(insn));
-        let mut print = Footprint { place, pc, base: 0, call: 0, inputs: 0, result: 0 };
+        let only_moves = match insn.kind {
+            Kind::Addi => insn.imm == 0,
+            Kind::Add => insn.rs1 == Reg::ZERO,
+            kind => kind == Kind::Ecall || matches!(class, Class::Load | Class::Store),
+        };
+        let mut print = Footprint { place, pc, base: 0, call: 0, inputs: 0, result: 0, only_moves };
         let read = |hash, reg: Reg| mix(hash, hart[reg]);
         print.inputs = sources.iter().fold(0, |hash, reg| read(hash, reg.unwrap_or(Reg::ZERO)));
         if matches!(class, Class::Load | Class::Store) {
@@ -81,16 +108,15 @@ impl Footprints {
     /// It has run.
     #[inline]
     pub(crate) fn end(&mut self, Begun(mut print, destination): Begun, hart: &Hart) {
-        match self.ignores_values {
-            true => print.inputs = 0,
-            false => print.result = destination.map_or(0, |reg| hart[reg]),
-        }
+        print.result = destination.map_or(0, |reg| hart[reg]);
         if self.count.is_multiple_of(LEG) {
-            self.hashes.push(1);
+            self.hashes.push([1; 3]);
         }
-        if let Some(hash) = self.hashes.last_mut() {
-            let parts = [print.base, print.call, print.inputs, print.result];
-            *hash = mix(*hash, parts.into_iter().fold(mix(0, print.pc), mix));
+        if let Some(hashes) = self.hashes.last_mut() {
+            let course = mix(mix(mix(0, print.pc), print.base), print.call);
+            let whole = mix(mix(course, print.inputs), print.result);
+            let parts = [course, if print.only_moves { course } else { whole }, whole];
+            *hashes = std::array::from_fn(|depth| mix(hashes[depth], parts[depth]));
         }
         if self.wanted == Some((self.count / LEG) as usize) {
             self.kept.push(print);

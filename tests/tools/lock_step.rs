@@ -50,6 +50,22 @@ fn an_unset_argument_that_is_stored_and_loaded_is_no_difference() {
     }
 }
 
+/// `f` is called through a pointer, so it may change every temporary, and is given some.
+#[test]
+fn a_caller_that_relies_on_temporaries_across_a_call_is_warned_of_or_refused() {
+    let program = |afterwards: &str| {
+        let each = |line: &str| format!(".irp r, t0, t1, t2, t3, t4, t5, t6; {line}; .endr");
+        let text = format!(
+            "{}; lla a1, f; jalr a1; {}; li a0, 0; {EXIT}; .type f, @function; f: {COUNTING}; ret",
+            each("mv \\r, sp"),
+            each(afterwards)
+        );
+        assemble(&text, Target::Bare64)
+    };
+    rewrite(&program("add s1, s1, \\r")).succeeded().said(&["warning", "computes with a register"]);
+    rewrite(&program("sd zero, -8(\\r)")).refused(&["nothing was written"]);
+}
+
 /// The handler reads `a5` of the code that it interrupted, and then does `THEN` with its low bits.
 const INTERRUPTED: &str = r#"
 #include <signal.h>

@@ -66,6 +66,29 @@ fn the_wait_depends_on_the_instruction_that_the_interrupt_lands_at() {
     assert_eq!(plain.counter("switch.response_cycles"), 64 * plain.counter("kernel.preemptions"));
 }
 
+#[test]
+fn no_point_lies_between_an_lr_and_its_sc() {
+    // The fewest registers are live round the `nop`.
+    let text = format!(
+        "li t0, 9000; addi a1, sp, -8; mv a2, a1; li a3, 0
+         f: add a2, a2, a3; held: lr.d zero, (a2); nop; mv a2, a1; li a3, 0; sc.d zero, a2, (a1)
+         free: addi t0, t0, -1; bnez t0, f; li a0, 0; {EXIT}"
+    );
+    for (text, is_inside) in
+        [(text.replace("lr.d", "ld").replace("sc.d zero,", "sd"), true), (text, false)]
+    {
+        let (folder, program) = (Folder::new(), assemble(&text, Target::Bare64));
+        folder.frugal("plan --with live-switch --output plan", &program, "").succeeded();
+        let plan: toml::Table = folder.read("plan").parse().unwrap();
+        let inside = symbol(&program, "held") + 1..symbol(&program, "free");
+        let address = |point: &toml::Value| {
+            u64::from_str_radix(&point["at"].as_str().unwrap()[2..], 16).unwrap()
+        };
+        let mut points = plan["switch_point"].as_array().unwrap().iter().map(address);
+        assert_eq!(points.any(|point| inside.contains(&point)), is_inside, "{plan}");
+    }
+}
+
 /// The paper's lu, in its table 4.2: 20 words are live, and the wait is 24 cycles.
 #[test]
 fn the_papers_example_has_its_published_response() {
