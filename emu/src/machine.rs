@@ -160,9 +160,10 @@ impl Machine {
         if std::mem::replace(&mut private.satp, satp) != satp {
             private.itlb.memo.clear();
             private.dtlb.memo.clear();
-            self.memory.roots.insert(satp.asid, satp.root);
             self.memory.translations_changed(core, true);
         }
+        // Another core may have had the id meanwhile, with another root.
+        self.memory.roots.insert(satp.asid, satp.root);
     }
 
     /// `sfence.vma` on the job's core, for one page or for a whole address space.

@@ -265,7 +265,7 @@ impl Memory {
         let own = self.cores[holder.core].l1d.address_of(self.versions.held(holder).line()).frame();
         let finding = (given != Some(own)).then(|| {
             let given = given.map_or("no frame".to_owned(), |frame| format!("frame {frame}"));
-            (Kind::WrongFrame, format!("a dirty line of frame {own} was written back to {given}"))
+            (Kind::WrongFrame, format!("an evicted line of frame {own} was sent to {given}"))
         });
         self.accept(asker, address, finding);
     }
