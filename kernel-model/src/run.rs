@@ -35,7 +35,7 @@ pub enum Pause {
 }
 
 /// A core's turn with a thread.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Slot {
     pub core: usize,
     pub thread: Tid,
@@ -54,8 +54,6 @@ pub(crate) struct Course {
     left_at_jump: u64,
     /// A turn that the debugger has broken into.
     pub broken: Option<Slot>,
-    /// By core, a turn that goes on once the mesh has answered.
-    parked: Vec<Option<Slot>>,
 }
 
 impl Kernel {
@@ -69,8 +67,7 @@ impl Kernel {
     pub fn start(&mut self, most: u64) -> Result<(), StartError> {
         self.chip.machine.overlap_waits();
         self.lead_in.begin(&mut self.chip.machine);
-        let parked = vec![None; self.config().cores];
-        self.course = Course { left: most, left_at_jump: most, parked, ..Course::default() };
+        self.course = Course { left: most, left_at_jump: most, ..Course::default() };
         let mut programs = std::mem::take(&mut self.prepared).into_iter().enumerate();
         programs.try_for_each(|(number, program)| self.start_program(number, program))
     }
@@ -172,7 +169,8 @@ impl Kernel {
             return;
         };
         self.sample_if_due(self.now(core).cycles);
-        if let Some(slot) = self.course.parked[core].take().filter(|slot| slot.thread == thread) {
+        self.scheduler.acting = self.config().mesh.is_some().then_some(core);
+        if let Some(slot) = self.scheduler.seats[core].parked.take() {
             return self.fill_turn(slot);
         }
         let slot =
@@ -205,7 +203,7 @@ impl Kernel {
                 return;
             }
         }
-        match self.course.parked[slot.core] {
+        match self.scheduler.seats[slot.core].parked {
             Some(_) => self.chip.machine.end_trap(),
             None => self.end_turn(slot),
         }
@@ -284,7 +282,7 @@ impl Kernel {
         let (signal, address, cause) = match trap {
             None => return retired == most && self.course.left > 0 && self.now(core).ticks < until,
             Some(Trap::Wait) => {
-                self.course.parked[core] = Some(slot);
+                self.scheduler.seats[core].parked = Some(slot);
                 return false;
             }
             Some(Trap::Halt(why)) => {

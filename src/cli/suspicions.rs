@@ -1,5 +1,7 @@
 //! Warnings of what is most likely a slip, or makes a comparison unfair.
 
+use frugal_emu::network::MOST_PLANES;
+
 use super::say;
 use crate::design::is_of_mesh;
 use crate::report::comparison::caveats;
@@ -15,6 +17,7 @@ pub(super) fn warn_of_unused(experiment: &Experiment, designs: &[Design]) {
         };
         say(&format!("frugal: warning: `{key}` has no effect without {lack}\n"));
     }
+    designs.first().into_iter().filter(|design| design.has_mesh()).for_each(warn_of_idle_on_mesh);
     let replaced = |key: &&str| designs.iter().all(|design| design.overrides(key));
     for key in designs.first().into_iter().flat_map(Design::changed_keys).filter(replaced) {
         say(&format!(
@@ -25,6 +28,19 @@ pub(super) fn warn_of_unused(experiment: &Experiment, designs: &[Design]) {
         say(
             "frugal: warning: the plan has no effect without a mechanism that takes one; add --with\n",
         );
+    }
+}
+
+/// The same for the settings of the bus and the tree, and of planes that the mesh lacks.
+pub(super) fn warn_of_idle_on_mesh(design: &Design) {
+    let planes = design.changes().filter(|&(key, _)| key == "mesh.planes").last();
+    let planes = planes.map_or(Some(1), |(_, count)| count.parse().ok()).unwrap_or(MOST_PLANES);
+    for key in design.changed_keys() {
+        if key.starts_with("tree.") || ["latency.bus", "latency.transfer"].contains(&key) {
+            say(&format!("frugal: warning: `{key}` has no effect on the mesh\n"));
+        } else if (planes..MOST_PLANES).any(|it| key.starts_with(&format!("mesh.plane{it}."))) {
+            say(&format!("frugal: warning: `{key}` has no effect with mesh.planes = {planes}\n"));
+        }
     }
 }
 

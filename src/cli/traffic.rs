@@ -7,6 +7,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use frugal_emu::network::traffic::{Load, Pattern};
 
 use super::arguments::{assignment, examples, whole_number};
+use super::suspicions::warn_of_idle_on_mesh;
 use super::{say, show};
 use crate::output_file::OutputFile;
 use crate::recording::UNFINISHED;
@@ -95,6 +96,7 @@ impl TrafficOptions {
         for (key, _) in self.set.iter().filter(|(key, _)| !traffic::reads(key)) {
             say(&format!("frugal: warning: `{key}` has no effect on synthetic traffic\n"));
         }
+        warn_of_idle_on_mesh(&design);
         let Self { pattern, rate, flits, warm_up, cycles: window, .. } = *self;
         let load = Load { pattern, rate, flits, warm_up, window, seed: 0 };
         let result = traffic::measure(&design, load, self.prices.as_deref())?;
@@ -108,6 +110,9 @@ impl TrafficOptions {
                     "frugal: warning: no packet was made in the window; raise --rate or --cycles\n",
                 );
             }
+            None if !result.saturated && result.accepted_rate < 0.9 * result.offered_rate => say(
+                "frugal: warning: much less arrived than was offered, and the run is too short to say whether the mesh is saturated; raise --warm-up and --cycles\n",
+            ),
             None => {}
         }
         if let Some(file) = file {

@@ -39,6 +39,37 @@ fn atomics_locks_and_signals_work_while_cores_wait() {
 }
 
 #[test]
+fn the_kernel_can_act_while_a_core_waits_and_its_copies_take_their_time() {
+    for (name, options, expected) in [
+        ("os/exec_by_thread.c", "", Some("read 5: hello\n")),
+        ("os/slow_write.c", "", Some("after the copy\n")),
+        // An id comes back to a core with its old root, after another core had it with another.
+        ("os/exec.c", "--with hetero-tags", None),
+    ] {
+        let program = build(name, Target::Glibc, &[]);
+        let run = Folder::new().frugal(&format!("run -q --machine mesh-16 {options}"), program, "");
+        let printed = run.succeeded().stdout;
+        assert!(expected.is_none_or(|expected| printed == expected), "{name}: {printed}");
+    }
+}
+
+#[test]
+fn every_line_that_is_brought_in_was_a_miss() {
+    for options in ["", "--set l2.private=true"] {
+        let result = measure(
+            &format!("--machine mesh-16 {options}"),
+            build("atomics.c", Target::Glibc, &[]),
+            "",
+        );
+        assert!(result.counter("mesh.upgrades") > 1000);
+        assert!(
+            result.counter("l1d.fills").abs_diff(result.counter("l1d.misses"))
+                <= result.counter("mesh.lines_lost")
+        );
+    }
+}
+
+#[test]
 fn a_lone_core_s_cycles_are_its_instructions_and_its_stalls_on_either_clock() {
     for clock in ["cycles", "instructions"] {
         let result =
@@ -166,4 +197,6 @@ fn what_a_mesh_cannot_do_is_refused() {
         .refused(&["the mesh needs"]);
     let run = folder.frugal("run -q --set mesh.vcs=8 --max-instructions 10", "fir", "");
     run.said(&["`mesh.vcs` has no effect without a mesh"]);
+    let options = "run -q --machine mesh-16 --set latency.bus=1 --set mesh.plane1.mhz=9 --max-instructions 10";
+    folder.frugal(options, "fir", "").said(&["`latency.bus` has no effect", "mesh.planes = 1"]);
 }

@@ -44,6 +44,9 @@ fn a_load_that_cannot_be_carried_is_said_to_saturate() {
     let (run, result) = traffic("--cores 2 --pattern neighbour --rate 1 --set mesh.vcs=1");
     assert!(run.succeeded().stdout.contains("saturated") && result.0["saturated"] == true);
     assert!((figure(&result, "accepted_rate") - 1.0 / 3.0).abs() < 0.001);
+    let crossed = result.0["mesh"]["planes"][0]["links"][0]["flits"].as_u64().unwrap();
+    assert!(crossed.abs_diff(20_000 / 3) <= 1, "{crossed}");
+    traffic("--rate 0.6 --cycles 300 --warm-up 100").0.succeeded().said(&["too short to say"]);
 }
 
 #[test]

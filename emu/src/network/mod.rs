@@ -212,8 +212,16 @@ impl<T: Copy> Network<T> {
     }
 
     /// The next cycle in which anything happens, if nothing more is sent or released.
-    #[inline]
+    #[inline(always)]
     pub fn next(&self) -> Option<u64> {
+        match &self.planes[..] {
+            [only] if only.design.mhz == self.design.core_mhz => only.next(),
+            _ => self.next_of_any_clock(),
+        }
+    }
+
+    #[inline(never)]
+    fn next_of_any_clock(&self) -> Option<u64> {
         // An edge of a plane's clock belongs to the last of the cores' cycles that has begun.
         let next = |plane: &Plane| match (plane.next()?, plane.design.mhz, self.design.core_mhz) {
             (cycle, own, cores) if own == cores => Some(cycle),

@@ -106,7 +106,7 @@ pub struct Measurement {
     pub is_saturated: bool,
     /// By plane, the [counts](super::Work::counts) of the window's packets.
     pub counts: [[u64; 6]; MOST_PLANES],
-    /// The links that those took.
+    /// The flits that crossed each link in the window.
     pub usage: Usage,
     /// The cycles that were run, in all.
     pub cycles: u64,
@@ -207,7 +207,8 @@ impl Run {
             let (to, due) = (self.load.pattern.destinations(self.grid, tile, random), *due);
             let (is_counted, has_line) = (self.window().contains(&due), self.load.flits > 1);
             let (class, bits) = (CLASS, self.bits);
-            let packet = Packet { from: tile, to, class, bits, has_line, is_counted, content: due };
+            let packet =
+                Packet { from: tile, to, class, bits, has_line, is_counted: true, content: due };
             self.network.send(now, packet);
             self.made += u64::from(is_counted);
             self.on_the_way += u64::from(is_counted) * u64::from(to.count_ones());
@@ -260,7 +261,14 @@ impl Run {
 pub fn measure(design: &Design, load: Load) -> Measurement {
     let mut run = Run::new(design, load);
     let (end, mut now, mut lag, mut next_look) = (run.window().end, 0, None, design.patience);
+    let (mut is_warm, mut usage) = (false, None);
     let is_stuck = loop {
+        if now >= load.warm_up && !std::mem::replace(&mut is_warm, true) {
+            run.network.clear();
+        }
+        if now >= end && usage.is_none() {
+            usage = Some(run.network.usage());
+        }
         run.make_packets(now, design.planes.len());
         run.move_flits(now);
         if now >= end {
@@ -279,6 +287,9 @@ pub fn measure(design: &Design, load: Load) -> Measurement {
             }
         }
     };
+    if !is_warm {
+        run.network.clear();
+    }
     let name = |due: &u64| format!("a packet of cycle {due}");
     let tiles = design.grid.tiles() as f64;
     let copies = if load.pattern == Pattern::Broadcast { tiles } else { 1.0 };
@@ -287,7 +298,7 @@ pub fn measure(design: &Design, load: Load) -> Measurement {
         offered_rate: rate(run.made),
         accepted_rate: rate(run.arrived) / copies,
         is_saturated: lag.is_some_and(|lag| lag as f64 > LEAST_LAG.max(BEHIND * end as f64)),
-        usage: run.network.usage(),
+        usage: usage.unwrap_or_else(|| run.network.usage()),
         cycles: now.max(if is_stuck { 0 } else { end }),
         stall: is_stuck.then(|| Stall {
             cycle: now,

@@ -2,6 +2,7 @@
 //! otherwise waits for a running thread's time slice to end. There is no periodic tick.
 
 use std::collections::VecDeque;
+use std::mem::take;
 
 use frugal_emu::Job;
 use frugal_emu::time::Moment;
@@ -10,6 +11,7 @@ use super::State;
 use crate::Kernel;
 use crate::cost::{Work, site};
 use crate::event::{Event, Tid};
+use crate::run::Slot;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Seat {
@@ -18,6 +20,8 @@ pub(crate) struct Seat {
     pub slice_end: u64,
     /// The thread's running time has been counted up to this tick.
     counted: u64,
+    /// Its turn, if that is to go on once the mesh has answered.
+    pub parked: Option<Slot>,
 }
 
 #[derive(Debug)]
@@ -28,12 +32,25 @@ pub(crate) struct Scheduler {
     /// A bit for each core.
     pub all: u64,
     queue: VecDeque<Tid>,
+    /// On the mesh, the core whose turn it is.
+    pub acting: Option<usize>,
+    /// Threads that such a core has made ready. They join the queue once it has waited for the memory
+    /// that the kernel used on their behalf.
+    woken: Vec<Woken>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Woken {
+    thread: Tid,
+    by: usize,
+    was_held: bool,
 }
 
 impl Scheduler {
     pub fn new(cores: usize) -> Self {
         let all = frugal_emu::all_cores(cores);
-        Self { seats: vec![Seat::default(); cores], idle: all, all, queue: VecDeque::new() }
+        let (seats, queue) = (vec![Seat::default(); cores], VecDeque::new());
+        Self { seats, idle: all, all, queue, acting: None, woken: Vec::new() }
     }
 }
 
@@ -58,7 +75,28 @@ impl Kernel {
     /// Queues a thread that is on no core.
     pub(crate) fn make_ready(&mut self, id: Tid, since: Moment) {
         self.thread(id).state = State::Ready(since);
-        self.scheduler.queue.push_back(id);
+        match self.scheduler.acting {
+            Some(by) => self.scheduler.woken.push(Woken { thread: id, by, was_held: false }),
+            None => self.scheduler.queue.push_back(id),
+        }
+    }
+
+    /// Queues the threads whose waker has nothing more to wait for.
+    fn queue_woken(&mut self) {
+        let (waiting, mut woken) =
+            (self.chip.machine.waiting_cores(), take(&mut self.scheduler.woken));
+        let is_free = |it: &mut Woken| {
+            it.was_held |= waiting >> it.by & 1 != 0;
+            waiting >> it.by & 1 == 0
+        };
+        for Woken { thread, by, was_held } in woken.extract_if(.., is_free) {
+            let now = self.now(by);
+            if let (State::Ready(since), true) = (&mut self.thread(thread).state, was_held) {
+                *since = since.join(now);
+            }
+            self.scheduler.queue.push_back(thread);
+        }
+        self.scheduler.woken = woken;
     }
 
     /// Takes a thread off its core or out of the queue. The caller gives it a new state.
@@ -67,10 +105,14 @@ impl Kernel {
             State::Running(core) => {
                 self.count_running_time(core);
                 self.scheduler.seats[core].thread = None;
+                self.scheduler.seats[core].parked = None;
                 self.scheduler.idle |= 1 << core;
                 self.chip.timeline.mark(&self.chip.machine, core, "idle", String::new());
             }
-            State::Ready(_) => self.scheduler.queue.retain(|&queued| queued != id),
+            State::Ready(_) => {
+                self.scheduler.queue.retain(|&queued| queued != id);
+                self.scheduler.woken.retain(|woken| woken.thread != id);
+            }
             State::Blocked(..) => self.stop_waiting(id),
         }
     }
@@ -107,6 +149,10 @@ impl Kernel {
 
     /// Gives idle cores to queued threads.
     pub(crate) fn fill_idle_cores(&mut self) {
+        self.scheduler.acting = None;
+        if !self.scheduler.woken.is_empty() {
+            self.queue_woken();
+        }
         let mut place = 0;
         while self.scheduler.idle != 0
             && let Some(&id) = self.scheduler.queue.get(place)
@@ -142,6 +188,6 @@ impl Kernel {
         self.scheduler.idle &= !(1 << core);
         let slice_end = self.now(core).ticks.saturating_add(self.limits.timeslice);
         self.scheduler.seats[core] =
-            Seat { thread: Some(id), slice_end, counted: self.now(core).ticks };
+            Seat { thread: Some(id), slice_end, counted: self.now(core).ticks, parked: None };
     }
 }

@@ -65,7 +65,7 @@ impl Memory {
         self.l2_tick += 1;
         match self.cores[asker.core].outer().find(name.key) {
             Some(slot) => self.cores[asker.core].outer().touch(slot, self.l2_tick),
-            None => self.add_errand(asker, name, 0, get(false, Rights::NONE)),
+            None => self.add_errand(asker, name, 0, get(false, Rights::NONE, false)),
         }
     }
 
@@ -177,7 +177,10 @@ impl Memory {
         let is_right =
             |memory: &Self, slot| memory.versions.held(Holder { core, slot }).is_of(line);
         if earlier.is_some() {
-            found.slot = self.cores[core].l1d.find(found.key).filter(|&slot| is_right(self, slot));
+            let slot = self.cores[core].l1d.find(found.key).filter(|&slot| is_right(self, slot));
+            // A hit whose line has been taken meanwhile is a miss after all.
+            self.sites.add(asker.site, L1dMisses, (found.slot.is_some() && slot.is_none()).into());
+            found.slot = slot;
         }
         let name = Name { key: found.key, line, region: Some(0), address: part.address };
         let outer = match self.config.private_l2 {
@@ -198,12 +201,12 @@ impl Memory {
             if outer.is_none() {
                 memory.make_way(mesh, asker, name.key);
             }
-            memory.add_errand(asker, name, 0, get(exclusive, found.rights));
+            memory.add_errand(asker, name, 0, get(exclusive, found.rights, found.slot.is_some()));
         });
         false
     }
 }
 
-fn get(write: bool, rights: Rights) -> Task {
-    Task::Get { write, rights, is_abandoned: false }
+fn get(write: bool, rights: Rights, has_hit: bool) -> Task {
+    Task::Get { write, rights, has_hit, is_abandoned: false }
 }

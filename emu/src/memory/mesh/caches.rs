@@ -255,7 +255,8 @@ impl Memory {
         let Some(&Errand { subject, task, .. }) = mesh.agendas[core].errands.front() else {
             return;
         };
-        let (Task::Get { rights, is_abandoned, .. }, asker) = (task, &subject.asker) else {
+        let (Task::Get { rights, has_hit, is_abandoned, .. }, asker) = (task, &subject.asker)
+        else {
             return;
         };
         let state = in_array(line.state).unwrap_or(cache::State::Shared);
@@ -269,6 +270,8 @@ impl Memory {
                 self.cores[core].outer().touch(slot, self.l2_tick);
             } else {
                 self.count(asker, L1dFills);
+                // An upgrade that has lost its copy on the way is a miss after all.
+                self.sites.add(asker.site, L1dMisses, has_hit.into());
                 *self.cores[core].l1d.rights(slot) = rights;
                 self.presence.filled(subject.key, core, &self.cores);
                 self.note_fill(core, Side::L1d, slot, subject.line);

@@ -15,8 +15,9 @@ use crate::protocol::{Destination, Kind, Message};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Task {
-    /// A line for the outer cache. One that `is_abandoned` leaves again as soon as it has come.
-    Get { write: bool, rights: Rights, is_abandoned: bool },
+    /// A line for the outer cache, for an access that `has_hit` if it wants only to upgrade. One that
+    /// `is_abandoned` leaves again as soon as it has come.
+    Get { write: bool, rights: Rights, has_hit: bool, is_abandoned: bool },
     /// So many lines in a row, past the caches.
     Pass { write: bool, lines: u32 },
     /// Every evicted line to reach its home.

@@ -38,6 +38,11 @@ const STREAM: u64 = 1 << 32;
 /// The kernel can ask for any amount at once, so the mesh lets its caller look about this often.
 const LONGEST_RUN: u32 = 4096;
 
+#[inline(always)]
+fn earlier(one: Option<u64>, other: Option<u64>) -> Option<u64> {
+    one.zip(other).map(|(one, other)| one.min(other)).or(one).or(other)
+}
+
 /// How a mesh has been used.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MeshUse {
@@ -128,9 +133,9 @@ impl Mesh {
     }
 
     /// The next cycle in which anything happens, if no core asks for more.
-    #[inline]
+    #[inline(always)]
     fn next(&self) -> Option<u64> {
-        self.post.next().into_iter().chain(self.network.next()).min()
+        earlier(self.post.next(), self.network.next())
     }
 
     fn take_step(&mut self) -> Step {
@@ -177,7 +182,7 @@ impl Memory {
         mesh.waiting & waiting != waiting || mesh.stall.is_some() || left == 0
     }
 
-    /// If cores do not overlap their waits, runs the mesh until none has an errand. Returns whether it
+    /// If cores do not overlap their waits, runs the mesh until nothing is left in it. Returns whether it
     /// has.
     fn wait_here(&mut self) -> bool {
         if self.mesh.as_ref().is_none_or(|mesh| mesh.overlaps) {
@@ -187,9 +192,7 @@ impl Memory {
         self.with_mesh(|memory, mesh| {
             memory.file_errands(mesh);
             mesh.launch(|_| 0);
-            while mesh.waiting != 0 && mesh.stall.is_none() {
-                memory.run_mesh(mesh, u64::MAX);
-            }
+            while mesh.stall.is_none() && memory.run_mesh(mesh, u64::MAX) {}
         });
         self.waited += before;
         true

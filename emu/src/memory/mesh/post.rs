@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::{Mesh, Tiled};
+use super::{Mesh, Tiled, earlier};
 use crate::address::VirtAddr;
 use crate::cores_in;
 use crate::memory::{Asker, Memory};
@@ -132,7 +132,7 @@ impl Post {
     pub fn next(&self) -> Option<u64> {
         let ahead = self.booked.rotate_right((self.now % NEAR) as u32);
         let near = (ahead != 0).then(|| self.now + u64::from(ahead.trailing_zeros()));
-        near.into_iter().chain(self.far.peek().map(|it| it.0.0)).min()
+        earlier(near, self.far.peek().map(|it| it.0.0))
     }
 
     /// Replaces `batch`, which is empty, with what is due now. Returns whether anything is.
