@@ -53,10 +53,13 @@ fn an_unset_argument_that_is_stored_and_loaded_is_no_difference() {
 /// `f` is called through a pointer, so it may change every temporary, and is given some.
 #[test]
 fn a_caller_that_relies_on_temporaries_across_a_call_is_warned_of_or_refused() {
+    const BUSY: &str =
+        ".option norvc; li a5, 1000; li a4, 0; 1: addi a4, a4, 1; addi a5, a5, -1; bnez a5, 1b";
     let program = |afterwards: &str| {
-        let each = |line: &str| format!(".irp r, t0, t1, t2, t3, t4, t5, t6; {line}; .endr");
+        let each =
+            |line: &str| format!(".irp r, t0, t1, t2, t3, t4, t5, t6, a6, a7; {line}; .endr");
         let text = format!(
-            "{}; lla a1, f; jalr a1; {}; li a0, 0; {EXIT}; .type f, @function; f: {COUNTING}; ret",
+            "{}; lla a1, f; jalr a1; {}; li a0, 0; {EXIT}; .type f, @function; f: {BUSY}; ret",
             each("mv \\r, sp"),
             each(afterwards)
         );

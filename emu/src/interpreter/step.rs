@@ -281,7 +281,7 @@ impl Machine {
     }
 
     /// Moves the cycles that `asker` has waited for memory to its clock.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn settle_wait(&mut self, asker: &Asker) {
         let waited = std::mem::take(&mut self.memory.waited);
         if waited > Cycles(0) {

@@ -64,6 +64,7 @@ impl Memory {
         })
     }
 
+    #[inline(never)]
     pub(super) fn access_line(&mut self, asker: &Asker, access: LineAccess) {
         self.count(asker, L1dAccesses);
         let mut found = self.look_up_data(asker, access);

@@ -120,6 +120,7 @@ impl Memory {
     }
 
     /// Brings a line into the L1D, for a load or for a store.
+    #[inline(always)]
     pub(super) fn fill(&mut self, asker: &Asker, name: Name, write: bool) -> usize {
         let (core, Name { key, line, .. }) = (asker.core, name);
         let purpose = self.purpose_of_miss(write && !self.config.write_through);

@@ -95,7 +95,7 @@ impl Private {
 }
 
 impl Memory {
-    #[inline]
+    #[inline(always)]
     pub fn pay_fare(&mut self, site: SiteId, fare: FareId, times: u64) {
         let (fare, paid) = &mut self.fares.0[usize::from(fare.0)];
         *paid += times * u64::from(site != SiteId::DISCARD);

@@ -56,7 +56,7 @@ impl Memory {
     }
 
     /// Searches the tags, and pays for that.
-    #[inline]
+    #[inline(always)]
     pub(super) fn look_up_data(&mut self, asker: &Asker, access: LineAccess) -> Lookup {
         match self.cores[asker.core].organisation {
             Plain => Lookup::new(access.line, self.look_up_physically(asker, access.line)),

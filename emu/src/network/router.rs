@@ -1,8 +1,7 @@
 //! One router's state, and its two allocators.
 //!
-//! Both are one iteration of iSLIP (Nick McKeown, "The iSLIP Scheduling Algorithm for Input-Queued
-//! Switches"): each resource offers itself to the next asker after its pointer, each asker takes the
-//! next offer after its own, and only the pointers of a match move on.
+//! Both are one iteration of iSLIP: each resource offers itself to the next asker after its pointer,
+//! each asker takes the next offer after its own, and only the pointers of a match move on.
 //!
 //! A *lane* is one virtual channel of one port. A set of lanes is one word.
 

@@ -1,5 +1,4 @@
-//! Synthetic traffic for the network alone, measured as in Dally and Towles, "Principles and
-//! Practices of Interconnection Networks": warm up, mark the packets that are made in a window, and
+//! Synthetic traffic for the network alone: warm up, mark the packets that are made in a window, and
 //! keep the load on until those have arrived.
 
 use std::cmp::Reverse;

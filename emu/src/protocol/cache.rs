@@ -1,8 +1,7 @@
 //! What a cache does about a line.
 //!
 //! A transient state is named for where it came from, where it is going, and what it waits for: `D`
-//! for data, and `A` for acknowledgements. The names follow Nagarajan, Sorin, Hill and Wood, "A
-//! Primer on Memory Consistency and Cache Coherence".
+//! for data, and `A` for acknowledgements.
 
 use super::table::{numbered, rows};
 use super::{Destination, Kind, Message, Step, Table, Undefined, Version};

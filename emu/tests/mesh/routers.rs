@@ -236,6 +236,8 @@ fn latency_and_saturation_agree_with_booksim() {
         );
         assert!((measured.accepted_rate / rate - 1.0).abs() < 0.05);
     }
+    let long = offer("mesh.vcs=2 mesh.vc_flits=2", Uniform, 0.1, 5).latency.mean();
+    assert!((long / 48.7 - 1.0).abs() < 0.05, "{long}");
     let flooded = offer("", Uniform, 0.5, 1);
     assert!(
         flooded.is_saturated && (flooded.accepted_rate / 0.405 - 1.0).abs() < 0.1,
@@ -271,7 +273,7 @@ fn both_orders_in_one_channel_deadlock_and_apart_do_not() {
     );
 }
 
-/// As in table 3.1 of Dally and Towles, "Principles and Practices of Interconnection Networks".
+/// By hand, from BookSim 2's definitions.
 #[test]
 fn permutations_send_a_tile_where_their_definitions_say() {
     use Pattern::*;

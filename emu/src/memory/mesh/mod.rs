@@ -8,6 +8,7 @@ mod access;
 mod caches;
 mod counters;
 mod design;
+mod dram;
 mod driving;
 mod errands;
 mod homes;

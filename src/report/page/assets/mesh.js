@@ -45,11 +45,12 @@ function drawLinks(drawing, mesh, links) {
   };
 }
 
-/** Bars of even width, up to the 99th percentile; the last has all that took longer. */
+/** Bars of even width, as far as most lie; the last has all that took longer. */
 function drawLatency(drawing, latency, noun) {
   const { width, theme } = drawing;
-  const step = Math.max(1, Math.ceil((latency.p99 + 1) / 60));
-  const bars = range(0, Math.floor(latency.p99 / step) + 2).map(() => 0);
+  const reach = Math.min(latency.p99, 4 * latency.median);
+  const step = Math.max(1, Math.ceil((reach + 1) / 60));
+  const bars = range(0, Math.floor(reach / step) + 2).map(() => 0);
   for (const [cycles, times] of latency.counts) bars[Math.min(bars.length - 1, Math.floor(cycles / step))] += times;
   const percent = times => (100 * times) / latency.count;
   const yScale = axis(0, percent(maxOf(bars)), PLAIN_UNITS, 5);
