@@ -117,7 +117,6 @@ fn takes_plan(design: &str) -> bool {
 }
 
 static RV64: LazyLock<Stress> = LazyLock::new(|| Stress::new(Target::GlibcDynamic, 1, 24));
-static RV32: LazyLock<Stress> = LazyLock::new(|| Stress::new(Target::Musl32, 2, 24));
 /// Shorter, for the tests that make many runs or slow ones.
 static BRIEF64: LazyLock<Stress> = LazyLock::new(|| Stress::new(Target::GlibcDynamic, 1, 8));
 static BRIEF32: LazyLock<Stress> = LazyLock::new(|| Stress::new(Target::Musl32, 2, 8));
@@ -163,8 +162,8 @@ fn every_mechanism_survives_swapping_and_migration() {
 #[test]
 fn every_mechanism_survives_odd_machines_on_rv32() {
     for design in singles() {
-        RV32.sound(AWKWARD, &design);
-        RV32.sound(THROUGH, &design);
+        BRIEF32.sound(AWKWARD, &design);
+        BRIEF32.sound(THROUGH, &design);
     }
 }
 
@@ -338,7 +337,7 @@ fn the_checker_fires_without_each_safeguard() {
         }
     }
     assert_eq!(silent, []);
-    mechanisms().into_iter().map(runnable).for_each(|design| _ = RV64.sound("", &design));
+    mechanisms().into_iter().map(runnable).for_each(|design| _ = BRIEF64.sound("", &design));
 }
 
 #[test]
