@@ -22,6 +22,7 @@ pub use histogram::Histogram;
 pub use stall::Stall;
 
 use serde::{Deserialize, Serialize};
+use slab::Slab;
 
 use crate::cores_in as members;
 use design::Split;
@@ -118,10 +119,9 @@ pub struct Usage {
 pub struct Network<T> {
     design: Design,
     planes: Vec<Plane>,
-    /// By a packet's number. The `spare` numbers are not in use.
-    packets: Vec<Packet<T>>,
+    packets: Slab<Packet<T>>,
+    /// By a packet's number in those.
     labels: Vec<Label>,
-    spare: Vec<u32>,
     /// By tile, the packets that it has sent.
     sent: Vec<usize>,
     exits: Vec<Exit>,
@@ -143,9 +143,8 @@ impl<T: Copy> Network<T> {
         Self {
             design: design.clone(),
             planes: design.planes.iter().map(|&plane| Plane::new(design, plane)).collect(),
-            packets: Vec::new(),
+            packets: Slab::new(),
             labels: Vec::new(),
-            spare: Vec::new(),
             sent: vec![0; design.grid.tiles()],
             exits: Vec::new(),
         }
@@ -182,20 +181,12 @@ impl<T: Copy> Network<T> {
         self.sent[packet.from] += 1;
         let Packet { to, is_counted, .. } = packet;
         let label = Label { to, order, is_counted, work: Work::default() };
-        let number = match self.spare.pop() {
-            Some(number) => {
-                (self.packets[number as usize], self.labels[number as usize]) = (packet, label);
-                number
-            }
-            None => {
-                self.packets.push(packet);
-                self.labels.push(label);
-                self.labels.len() as u32 - 1
-            }
-        };
+        let number = self.packets.insert(packet);
+        self.labels.resize(self.labels.len().max(number + 1), label);
+        self.labels[number] = label;
         let channels = design.channels[packet.class as usize][order as usize];
         let cycle = cross(cycle, self.design.core_mhz, design.mhz);
-        let queued = Queued { packet: number, flits, channels };
+        let queued = Queued { packet: number as u32, flits, channels };
         self.planes[plane].send(cycle, packet.from, packet.class, queued);
     }
 
@@ -247,7 +238,6 @@ impl<T: Copy> Network<T> {
             for &Exit { packet, tile, lane, cycle } in &self.exits {
                 let label = &mut self.labels[packet as usize];
                 label.to &= !(1 << tile);
-                self.spare.extend((label.to == 0).then_some(packet));
                 deliver(Delivery {
                     tile: tile.into(),
                     plane: index,
@@ -256,6 +246,9 @@ impl<T: Copy> Network<T> {
                     receipt: Receipt { plane: index as u8, tile, lane },
                     work: (label.to == 0).then_some(label.work),
                 });
+                if label.to == 0 {
+                    self.packets.remove(packet as usize);
+                }
             }
             self.exits.clear();
         }
@@ -263,7 +256,7 @@ impl<T: Copy> Network<T> {
 
     /// The packets that have still to reach a tile.
     pub fn packets(&self) -> usize {
-        self.labels.len() - self.spare.len()
+        self.packets.len()
     }
 
     /// How many of a tile's packets have not wholly left it.

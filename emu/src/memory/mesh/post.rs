@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use slab::Slab;
+
 use super::{Mesh, Tiled, earlier};
 use crate::address::VirtAddr;
 use crate::cores_in;
@@ -67,39 +69,27 @@ const NEAR: u64 = 64;
 /// The letters, and the order of what is due: by cycle, and then as it was booked.
 pub(super) struct Post {
     /// Each with the tiles that it has still to reach.
-    letters: Vec<(Letter, u8)>,
-    spare: Vec<LetterId>,
+    letters: Slab<(Letter, u8)>,
     /// The first cycle that has not been run.
     pub now: u64,
     near: [Vec<Due>; NEAR as usize],
     booked: u64,
     far: BinaryHeap<Reverse<(u64, u64, usize)>>,
-    far_off: slab::Slab<Due>,
+    far_off: Slab<Due>,
     bookings: u64,
 }
 
 impl Post {
     pub fn new() -> Self {
         Self {
-            letters: Vec::new(),
-            spare: Vec::new(),
+            letters: Slab::new(),
             now: 0,
             near: std::array::from_fn(|_| Vec::new()),
             booked: 0,
             far: BinaryHeap::new(),
-            far_off: slab::Slab::new(),
+            far_off: Slab::new(),
             bookings: 0,
         }
-    }
-
-    #[inline]
-    fn add(&mut self, letter: Letter, copies: u8) -> LetterId {
-        let Some(id) = self.spare.pop() else {
-            self.letters.push((letter, copies));
-            return self.letters.len() as LetterId - 1;
-        };
-        self.letters[id as usize] = (letter, copies);
-        id
     }
 
     #[inline]
@@ -112,8 +102,7 @@ impl Post {
     pub fn open(&mut self, id: LetterId) -> Letter {
         let (letter, copies) = &mut self.letters[id as usize];
         *copies -= 1;
-        self.spare.extend((*copies == 0).then_some(id));
-        *letter
+        if *copies == 0 { self.letters.remove(id as usize).0 } else { *letter }
     }
 
     /// Books something for a cycle that has not been run, or that is being run.
@@ -183,7 +172,7 @@ impl Mesh {
             sent += self.random.draw() % (self.design.jitter + 1);
         }
         let letter = Letter { message, subject: *subject, unit, sent };
-        let letter = self.post.add(letter, tiles.count_ones() as u8);
+        let letter = self.post.letters.insert((letter, tiles.count_ones() as u8)) as LetterId;
         if tiles >> from & 1 != 0 {
             self.post.book(sent + 1, Due::Arrival { letter, tile: from as u8, receipt: None });
             tiles &= !(1 << from);
